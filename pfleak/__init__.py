@@ -1,0 +1,55 @@
+"""Find leaks in liquid pipelines from pressure and flow records. Start with `pfleak.locate`."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from pfleak.errors import FitError, MethodError, PfleakError, PipelineError, RecordError, SettingError
+
+if TYPE_CHECKING:
+    from pfleak.methods.locate import locate
+    from pfleak.methods.result import Leak, Result
+    from pfleak.pipeline.model import Pipeline
+    from pfleak.records.record import Record
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "FitError",
+    "Leak",
+    "MethodError",
+    "PfleakError",
+    "Pipeline",
+    "PipelineError",
+    "Record",
+    "RecordError",
+    "Result",
+    "SettingError",
+    "locate",
+]
+
+# Names load on first use, so that `import pfleak` does not wait for numba or pandas.
+_HOMES = {
+    "Leak": "methods.result",
+    "Monitor": "detection.monitor",
+    "Pipeline": "pipeline.model",
+    "Record": "records.record",
+    "Result": "methods.result",
+    "compress": "signals.compressed",
+    "detect": "detection.detect",
+    "locate": "methods.locate",
+    "read": "records.read",
+    "simulate": "hydraulics.simulate",
+}
+_MODULES = ("datasets",)
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return import_module(f"pfleak.{name}")
+    if name in _HOMES:
+        return getattr(import_module(f"pfleak.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'pfleak' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

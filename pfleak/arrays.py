@@ -1,0 +1,26 @@
+"""Array types and the numba options that every kernel shares."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Bools = NDArray[np.bool_]
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+# Gaps are NaN, so `nnan` and `ninf` are left out.
+_FASTMATH = {"nsz", "arcp", "contract", "afn", "reassoc"}
+
+
+def kernel(function: _Function) -> _Function:
+    """Compile with numba: cached, without the GIL, and with IEEE division so that loops vectorise.
+
+    The cache misses edits to a callee in another file, so kernels that call each other share a file.
+    """
+    from numba import njit
+
+    return cast(_Function, njit(cache=True, nogil=True, fastmath=_FASTMATH, error_model="numpy")(function))

@@ -1,0 +1,1 @@
+"""Alarms, and telling leaks from operations and sensor faults."""

@@ -1,0 +1,41 @@
+"""The exception family. Each message names the place, the cause and the remedy."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class PfleakError(Exception):
+    """Base of every error that pfleak raises on purpose."""
+
+
+class PipelineError(PfleakError, ValueError):
+    """The pipeline description is missing, malformed or unphysical."""
+
+
+class RecordError(PfleakError, ValueError):
+    """A record cannot be read, or does not match the pipeline's sensors."""
+
+
+class SettingError(PfleakError, ValueError):
+    """An argument is unknown, out of range, or asks for more than the machine holds."""
+
+
+class MethodError(PfleakError):
+    """The chosen method lacks a sensor or an event that it needs."""
+
+
+class FitError(PfleakError):
+    """The record contradicts the pipeline description, so no position can be trusted."""
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """The sentence that follows "unknown name": the nearest known one, or else all of them.
+
+    >>> suggestion("lenght", ["length", "diameter"])
+    "Did you mean 'length'?"
+    """
+    by_folded = {option.casefold(): option for option in known}
+    nearest = get_close_matches(name.casefold(), by_folded, n=1)
+    if nearest:
+        return f"Did you mean {by_folded[nearest[0]]!r}?"
+    return f"Choose from: {', '.join(by_folded.values())}."

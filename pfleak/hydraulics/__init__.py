@@ -1,0 +1,1 @@
+"""Friction, steady state, transient solvers and simulation."""

@@ -1,0 +1,47 @@
+"""Steady wall friction, continuous through laminar, zero and reverse flow."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pfleak.arrays import Floats
+from pfleak.pipeline.parts import Fluid, Section
+from pfleak.pipeline.units import GRAVITY
+
+LAMINAR_LIMIT = 2000.0
+TURBULENT_LIMIT = 4000.0
+
+
+def friction_factor(reynolds: ArrayLike, relative_roughness: float) -> Floats:
+    """Darcy f: 64/Re up to Re 2000, and f = 0.25 / log10(ε/3.7D + 5.74/Re^0.9)² from 4000 (Swamee–Jain).
+
+    A smooth step blends the two between. Swamee–Jain holds for ε/D up to 0.05 and Re up to 10⁸.
+
+    >>> friction_factor([1000, 1e5], 1e-4).round(4).tolist()
+    [0.064, 0.0185]
+    """
+    reynolds = np.asarray(reynolds, float)
+    turbulent = (
+        0.25 / np.log10(relative_roughness / 3.7 + 5.74 / np.maximum(reynolds, LAMINAR_LIMIT) ** 0.9) ** 2
+    )
+    share = np.clip((reynolds - LAMINAR_LIMIT) / (TURBULENT_LIMIT - LAMINAR_LIMIT), 0, 1)
+    share = share * share * (3 - 2 * share)
+    return (1 - share) * 64 / reynolds + share * turbulent
+
+
+def friction_slope(flow: ArrayLike, section: Section, fluid: Fluid) -> Floats:
+    """Head lost per metre at `flow` m³/s, signed like the flow: f·Q|Q| / (2gDA²) (Darcy–Weisbach).
+
+    >>> pipe = Section(length=1, diameter=0.6, friction_factor=0.018, wave_speed=1200)
+    >>> round(1200 * float(friction_slope(0.05, pipe, Fluid())), 4)
+    0.0574
+    """
+    velocity = np.asarray(flow, float) / section.area
+    # The floor keeps f·|v| at its laminar limit when the flow is zero.
+    speed = np.maximum(np.abs(velocity), 1e-30)
+    factor: float | Floats
+    if section.roughness is None:
+        factor = section.friction_factor or 0.0
+    else:
+        reynolds = speed * section.diameter / fluid.kinematic_viscosity
+        factor = friction_factor(reynolds, section.roughness / section.diameter)
+    return factor * speed * velocity / (2 * GRAVITY * section.diameter)

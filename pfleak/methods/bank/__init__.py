@@ -1,0 +1,1 @@
+"""The particle-filter bank: filters, scheduler and refinement."""

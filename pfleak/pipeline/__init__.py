@@ -1,0 +1,1 @@
+"""The description of a line: geometry, fluid, sensors and units."""

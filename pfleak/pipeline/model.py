@@ -1,0 +1,222 @@
+"""The validated description of a line, and its TOML file."""
+
+import os
+import re
+import tomllib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pfleak.arrays import Floats, Ints
+from pfleak.errors import PipelineError, suggestion
+from pfleak.pipeline.parts import Fluid, Section, Sensor
+from pfleak.pipeline.route import Route, load_route
+from pfleak.pipeline.units import GRAVITY
+from pfleak.pipeline.validation import validated
+
+FORMAT_VERSION = 1
+_FILE_KEYS = ("format_version", "name", "pipe", "section", "fluid", "sensor", "route")
+# Lengths given in different units rarely agree to the last digit.
+_LENGTH_TOLERANCE = 1e-3
+
+
+@dataclass(frozen=True, init=False)
+class Pipeline:
+    """A line, its fluid and its sensors. Each argument is the table of that name in a pipeline file.
+
+    >>> line = Pipeline(
+    ...     pipe={"length": "2 km", "diameter": "200 mm", "roughness": "0.1 mm", "wave_speed": 1000},
+    ...     sensors=[{"column": "PT1", "measures": "pressure", "position": 0, "unit": "bar"}],
+    ... )
+    >>> line.length, line.transit_time
+    (2000.0, 2.0)
+    """
+
+    name: str
+    sections: tuple[Section, ...]
+    fluid: Fluid
+    sensors: tuple[Sensor, ...]
+    route: Route | None
+
+    def __init__(
+        self,
+        *,
+        pipe: Mapping[str, Any] | Section | None = None,
+        sections: Sequence[Mapping[str, Any] | Section] = (),
+        fluid: Mapping[str, Any] | Fluid | None = None,
+        sensors: Sequence[Mapping[str, Any] | Sensor] = (),
+        name: str = "",
+        route: str | os.PathLike[str] | Sequence[Sequence[float]] | None = None,
+    ) -> None:
+        for key, tables in (("section", sections), ("sensor", sensors)):
+            if not isinstance(tables, list | tuple):
+                raise PipelineError(f"{key}: expected a list of tables. Write [[{key}]] above each one.")
+        if (pipe is None) == (not sections):
+            raise PipelineError("give either one [pipe] table or several [[section]] tables.")
+        if not isinstance(name, str):
+            raise PipelineError(f"name: {name!r} is not text. Put it in quotes.")
+        places = {"[pipe]": pipe} if pipe is not None else _numbered("section", sections)
+        fields = {
+            "name": name,
+            "sections": tuple(validated(Section, s, place, PipelineError) for place, s in places.items()),
+            "fluid": validated(Fluid, {} if fluid is None else fluid, "[fluid]", PipelineError),
+            "route": None if route is None else load_route(route),
+        }
+        vars(self).update(fields)
+        vars(self)["sensors"] = self._placed(sensors)
+        vars(self)["_profile"] = self._joined_profile(list(places))
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Pipeline":
+        """Read a pipeline file."""
+        path = Path(path)
+        try:
+            raw = path.read_bytes()
+            encoding = "utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
+            table = tomllib.loads(re.sub(r"\r+\n?", "\n", raw.decode(encoding)))
+            if isinstance(table.get("route"), str):
+                table["route"] = path.parent / table["route"]
+            return cls.from_dict(table)
+        except OSError as error:
+            raise PipelineError(f"{path}: {error.strerror}. Give the path of a pipeline file.") from None
+        except UnicodeDecodeError as error:
+            line = raw.count(b"\n", 0, error.start) + 1
+            raise PipelineError(f"{path}, line {line}: the text is not UTF-8. Save it as UTF-8.") from None
+        except tomllib.TOMLDecodeError as error:
+            raise PipelineError(
+                f'{path}: not valid TOML: {error}. Text and values with units need quotes, as in "38 mm".'
+            ) from None
+        except PipelineError as error:
+            raise PipelineError(f"{path}: {error}") from None
+
+    @classmethod
+    def from_dict(cls, table: Mapping[str, Any]) -> "Pipeline":
+        """Build from the keys of a pipeline file."""
+        arguments = dict(table)
+        version = arguments.pop("format_version", FORMAT_VERSION)
+        if version != FORMAT_VERSION:
+            raise PipelineError(f"format_version {version!r} is unknown to this pfleak. Upgrade pfleak.")
+        for key in arguments:
+            if key not in _FILE_KEYS:
+                raise PipelineError(f"unknown key {key!r}. {suggestion(str(key), _FILE_KEYS)}")
+        return cls(sections=arguments.pop("section", ()), sensors=arguments.pop("sensor", ()), **arguments)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The keys of a pipeline file, with the geometry in SI units."""
+        sections = [section.model_dump(mode="json", exclude_defaults=True) for section in self.sections]
+        return {
+            "format_version": FORMAT_VERSION,
+            "name": self.name,
+            **({"route": [list(point) for point in self.route]} if self.route else {}),
+            **({"pipe": sections[0]} if len(sections) == 1 else {"section": sections}),
+            "fluid": self.fluid.model_dump(exclude_none=True),
+            "sensor": [sensor.model_dump(exclude_defaults=True) for sensor in self.sensors],
+        }
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a pipeline file."""
+        import tomli_w
+
+        Path(path).write_text(tomli_w.dumps(self.to_dict()), encoding="utf-8")
+
+    @cached_property
+    def joints(self) -> Floats:
+        """Metres from the inlet to each section's start, and to the outlet."""
+        return np.concatenate([[0.0], np.cumsum([section.length for section in self.sections])])
+
+    @property
+    def length(self) -> float:
+        """Metres from inlet to outlet."""
+        return float(self.joints[-1])
+
+    @cached_property
+    def wave_speeds(self) -> Floats:
+        """Nominal wave speed of each section, m/s."""
+        return np.array([section.celerity(self.fluid) for section in self.sections])
+
+    @cached_property
+    def impedances(self) -> Floats:
+        """B = a/(gA) of each section: metres of head in a wave per m³/s of flow."""
+        return self.wave_speeds / (GRAVITY * np.array([section.area for section in self.sections]))
+
+    @property
+    def transit_time(self) -> float:
+        """Seconds that a wave takes from inlet to outlet."""
+        return float(self._joint_times[-1])
+
+    def travel_time(self, position: ArrayLike) -> Floats:
+        """Seconds that a wave takes from the inlet to `position`."""
+        return np.interp(np.asarray(position, float), self.joints, self._joint_times)
+
+    def position_after(self, travel_time: ArrayLike) -> Floats:
+        """Where a wave is, `travel_time` seconds after it left the inlet."""
+        return np.interp(np.asarray(travel_time, float), self._joint_times, self.joints)
+
+    def section_index(self, position: ArrayLike) -> Ints:
+        """Which section holds `position`; a joint belongs to the section after it."""
+        return np.searchsorted(self.joints[1:-1], np.asarray(position, float), side="right")
+
+    def elevation(self, position: ArrayLike) -> Floats:
+        """Height of the pipe at `position`, m."""
+        return np.interp(np.asarray(position, float), *vars(self)["_profile"])
+
+    @cached_property
+    def _joint_times(self) -> Floats:
+        return np.concatenate([[0.0], np.cumsum(np.diff(self.joints) / self.wave_speeds)])
+
+    def _placed(self, tables: Sequence[Any]) -> tuple[Sensor, ...]:
+        sensors: dict[str, Sensor] = {}
+        for place, table in _numbered("sensor", tables).items():
+            sensor = validated(Sensor, table, place, PipelineError)
+            if not 0 <= sensor.position <= self.length * (1 + _LENGTH_TOLERANCE):
+                raise PipelineError(
+                    f"{place}, position: {sensor.column!r} at {sensor.position:g} m is off the line. "
+                    f"Give a distance from the inlet between 0 and {self.length:g} m."
+                )
+            if sensor.column in sensors:
+                raise PipelineError(f"{place}, column: {sensor.column!r} is used twice. Give each its own.")
+            sensors[sensor.column] = sensor.model_copy(update={"position": min(sensor.position, self.length)})
+        return tuple(sensors.values())
+
+    def _joined_profile(self, places: list[str]) -> tuple[Floats, Floats]:
+        points = []
+        slack = _LENGTH_TOLERANCE * self.length
+        for place, section, start in zip(places, self.sections, self.joints, strict=False):
+            if not section.elevation:
+                continue
+            span = np.array([section.elevation[0][0], section.elevation[-1][0]])
+            # Distances may count from the inlet or from the section's start: the span tells which.
+            shifts = [
+                s for s in (0.0, start) if np.abs(span + s - start - [0, section.length]).max() <= slack
+            ]
+            if not shifts:
+                raise PipelineError(
+                    f"{place}, elevation: the points run from {span[0]:g} to {span[1]:g} m. "
+                    f"Give points from {start:g} to {start + section.length:g} m, both ends included."
+                )
+            points += [(distance + shifts[0], height) for distance, height in section.elevation]
+        distances, heights = np.array(points or [(0.0, 0.0)]).T
+        return np.maximum.accumulate(distances), heights
+
+
+PipelineLike = Pipeline | Mapping[str, Any] | str | os.PathLike[str]
+
+
+def as_pipeline(pipeline: PipelineLike) -> Pipeline:
+    """A `Pipeline` from whatever a public function was given."""
+    if isinstance(pipeline, Pipeline):
+        return pipeline
+    if isinstance(pipeline, Mapping):
+        return Pipeline.from_dict(pipeline)
+    if isinstance(pipeline, str | os.PathLike):
+        return Pipeline.load(pipeline)
+    raise PipelineError(f"A {type(pipeline).__name__} is no pipeline. Give a TOML file's path or a Pipeline.")
+
+
+def _numbered(key: str, tables: Sequence[Any]) -> dict[str, Any]:
+    return {f"[[{key}]] {number}": table for number, table in enumerate(tables, 1)}

@@ -1,0 +1,125 @@
+"""A record: every sensor's samples on one time axis."""
+
+import os
+from dataclasses import dataclass, replace
+from datetime import datetime, timedelta
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pfleak.arrays import Floats
+from pfleak.errors import RecordError, suggestion
+from pfleak.pipeline.model import Pipeline
+from pfleak.pipeline.parts import SI_UNITS
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Record:
+    """Samples by column, with NaN wherever a sensor has none.
+
+    With `units` the values are SI: gauge Pa, m of piezometric head, m³/s and K. Without, they are
+    as the file had them, and a pipeline's sensors say what they mean.
+
+    Attributes:
+        time: Seconds from the first sample, strictly increasing; shape (samples,).
+        values: Shape (samples, columns).
+        columns: The column or tag names.
+        start: The first sample's timestamp, when the record has timestamps.
+        units: The SI unit of each column.
+        conversions: For each column, the (scale, shift) that made the sensor's reading SI.
+        warnings: What reading dropped or assumed.
+        source: Where the record came from, for messages.
+    """
+
+    time: Floats
+    values: Floats
+    columns: tuple[str, ...]
+    start: datetime | None = None
+    units: tuple[str, ...] | None = None
+    conversions: tuple[tuple[float, float], ...] | None = None
+    warnings: tuple[str, ...] = ()
+    source: str = "record"
+
+    def __post_init__(self) -> None:
+        time, values = (np.asarray(array, float).view() for array in (self.time, self.values))
+        if time.ndim != 1 or values.shape != (len(time), len(self.columns)):
+            raise RecordError(
+                f"{self.source}: values have shape {values.shape}. "
+                f"Give a row per time and a column per name: ({time.size}, {len(self.columns)})."
+            )
+        if not (np.isfinite(time).all() and (np.diff(time) > 0).all()):
+            raise RecordError(f"{self.source}: times do not increase. Use pfleak.read, which sorts them.")
+        time.flags.writeable = values.flags.writeable = False
+        vars(self).update(time=time, values=values, columns=tuple(self.columns))
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def __getitem__(self, column: str) -> Floats:
+        return self.values[:, self._index(column)]
+
+    def __repr__(self) -> str:
+        return f"Record({len(self)} samples over {self.duration:g} s: {', '.join(self.columns)})"
+
+    @property
+    def duration(self) -> float:
+        """Seconds from the first sample to the last."""
+        return float(self.time[-1] - self.time[0]) if len(self) else 0.0
+
+    def timestamp(self, seconds: float) -> datetime | None:
+        """The clock time `seconds` into the record, or None when it has no timestamps."""
+        if self.start is None:
+            return None
+        if self.start.tzinfo is None:
+            return self.start + timedelta(seconds=seconds)
+        # Adding to a zoned time would count wall-clock hours across a clock change.
+        return datetime.fromtimestamp(self.start.timestamp() + seconds, self.start.tzinfo)
+
+    def between(self, first: float, last: float) -> "Record":
+        """The samples from `first` to `last` seconds, as a record whose time starts at zero."""
+        rows = slice(np.searchsorted(self.time, first), np.searchsorted(self.time, last, side="right"))
+        time = self.time[rows]
+        origin = float(time[0]) if len(time) else 0.0
+        return replace(self, time=time - origin, values=self.values[rows], start=self.timestamp(origin))
+
+    def in_si(self, pipeline: Pipeline) -> "Record":
+        """The pipeline's sensors, in its order and in SI units."""
+        columns = tuple(sensor.column for sensor in pipeline.sensors)
+        units = tuple(SI_UNITS[sensor.measures] for sensor in pipeline.sensors)
+        conversions = tuple(sensor.conversion(pipeline.fluid) for sensor in pipeline.sensors)
+        indices = [self._index(column) for column in columns]
+        values = self.values[:, indices]
+        if self.units is None:
+            scale, shift = np.reshape(conversions, (-1, 2)).T
+            values = values * scale + shift
+        elif units != tuple(self.units[index] for index in indices):
+            raise RecordError(
+                f"{self.source}: it was read with sensors that measure other quantities than this "
+                "pipeline's. Read it again with this pipeline."
+            )
+        return replace(self, values=values, columns=columns, units=units, conversions=conversions)
+
+    def to_frame(self, *, si: bool = False) -> "pd.DataFrame":
+        """A `time` column, then the sensors in their own units, so that the frame reads back the same."""
+        import pandas as pd
+
+        values = self.values
+        if self.conversions is not None and not si:
+            scale, shift = np.reshape(self.conversions, (-1, 2)).T
+            values = (values - shift) / scale
+        frame = pd.DataFrame(values, columns=list(self.columns), copy=True)
+        stamps = self.time if self.start is None else self.start + pd.to_timedelta(self.time, "s").round("us")
+        frame.insert(0, "time", stamps, allow_duplicates=True)
+        return frame
+
+    def to_csv(self, path: str | os.PathLike[str]) -> None:
+        """Write `to_frame()` as CSV."""
+        self.to_frame().to_csv(path, index=False, float_format="%.12g")
+
+    def _index(self, column: str) -> int:
+        if column not in self.columns:
+            raise RecordError(f"{self.source}: no column {column!r}. {suggestion(column, self.columns)}")
+        return self.columns.index(column)

@@ -1,0 +1,1 @@
+"""Compressed sensing, wavelet edges, noise levels and spike removal."""
