@@ -24,3 +24,13 @@ def kernel(function: _Function) -> _Function:
     from numba import njit
 
     return cast(_Function, njit(cache=True, nogil=True, fastmath=_FASTMATH, error_model="numpy")(function))
+
+
+def inline_kernel(function: _Function) -> _Function:
+    """A small helper that kernels of the same file call in their inner loops."""
+    from numba import njit
+
+    # Without reference counting, passing an array costs nothing; such a helper cannot allocate.
+    return cast(
+        _Function, njit(fastmath=_FASTMATH, error_model="numpy", forceinline=True, _nrt=False)(function)
+    )
