@@ -1,0 +1,37 @@
+"""Time two pieces of work side by side, and judge their ratio against a target."""
+
+import sys
+import time
+from collections.abc import Callable, Iterable
+from statistics import median
+
+Work = Callable[[], object]
+
+
+def side_by_side(*works: Work, repeats: int = 5) -> list[float]:
+    """Median wall-clock seconds of each work, warm. They take turns, so that drift hits all alike."""
+    rounds = [[_seconds(work) for work in works] for _ in range(repeats + 1)]
+    return [median(times) for times in zip(*rounds[1:], strict=True)]
+
+
+def speed_up(name: str, ours: Work, peer: Work, *, target: float, repeats: int = 5) -> bool:
+    """Print how many times faster `ours` is than `peer`, and return whether that reaches `target`."""
+    our_time, peer_time = side_by_side(ours, peer, repeats=repeats)
+    ratio = peer_time / our_time
+    print(
+        f"{name}: {1000 * our_time:.1f} ms against {1000 * peer_time:.1f} ms, "
+        f"{ratio:.2f}× faster (target {target:.3g}×){'' if ratio >= target else ' SHORT'}",
+        flush=True,
+    )
+    return ratio >= target
+
+
+def finish(outcomes: Iterable[bool]) -> None:
+    """Exit with status 1 if any target was missed."""
+    sys.exit(0 if all(list(outcomes)) else 1)
+
+
+def _seconds(work: Work) -> float:
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start

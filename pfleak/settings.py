@@ -1,0 +1,26 @@
+"""Checks on the arguments of public functions. Each raises a SettingError that names the setting."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+
+from pfleak.errors import SettingError, suggestion
+
+
+def require_choice(setting: str, name: object, known: Collection[str]) -> None:
+    """`name` must be one of `known`."""
+    if not isinstance(name, str) or name not in known:
+        raise SettingError(f"Unknown {setting} {name!r}. {suggestion(str(name), known)}")
+
+
+def require_count(setting: str, value: object, least: int = 1) -> None:
+    """`value` must be a whole number, `least` or more."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise SettingError(f"{setting}={value!r} is out of range. Give a whole number, {least} or more.")
+
+
+def require_number(setting: str, value: object, low: float, high: float = math.inf) -> None:
+    """`value` must be a number from `low` up to, but not including, `high`."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not low <= float(value) < high:
+        limit = f" and below {high:g}" if high < math.inf else ""
+        raise SettingError(f"{setting}={value!r} is out of range. Give a number of at least {low:g}{limit}.")

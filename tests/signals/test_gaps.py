@@ -1,0 +1,49 @@
+import numpy as np
+import pytest
+
+from pfleak.records.traces import Trace
+from pfleak.signals.gaps import fill_gaps
+
+TIMES = np.arange(2000) / 2
+
+
+def thinned(values, times=TIMES, share=0.3):
+    kept = np.random.default_rng(0).random(len(times)) < share
+    return Trace("PT1", "head", 0.0, times[kept], values[kept]), kept
+
+
+@pytest.mark.parametrize("basis", ["cosine", "fourier"])
+def test_an_oscillation_that_lines_cannot_follow_is_rebuilt(basis):
+    wave = 50 + np.sin(2.1 * TIMES) + 0.5 * np.cos(0.4 * TIMES)
+    trace, kept = thinned(wave)
+    filled = fill_gaps(trace, TIMES, basis=basis)
+    np.testing.assert_array_equal(filled[kept], wave[kept])
+    assert np.std(filled - wave) < 0.3 * np.std(np.interp(TIMES, trace.time, trace.values) - wave)
+
+
+def test_noise_is_not_copied_into_the_gaps():
+    head = 50 - np.clip((TIMES - 400) / 8, 0, 1)
+    trace, kept = thinned(head + np.random.default_rng(1).normal(0, 0.2, len(TIMES)))
+    assert np.std((fill_gaps(trace, TIMES) - head)[~kept]) < 0.1
+
+
+def test_a_clean_step_does_not_ring():
+    filled = fill_gaps(thinned(np.where(TIMES < 333, 50.0, 40.0))[0], TIMES)
+    assert (np.diff(filled) <= 1e-9).all()
+
+
+def test_a_long_outage_is_bridged_by_a_line():
+    present = (TIMES < 100) | (TIMES > 700)
+    trace = Trace("PT1", "head", 0.0, TIMES[present], np.sin(TIMES[present]))
+    np.testing.assert_allclose(fill_gaps(trace, TIMES), np.interp(TIMES, trace.time, trace.values))
+
+
+def test_samples_may_fall_between_the_times():
+    uneven = TIMES + np.random.default_rng(1).uniform(-0.2, 0.2, len(TIMES))
+    trace, _ = thinned(np.sin(uneven / 20), uneven)
+    assert np.abs(fill_gaps(trace, TIMES) - np.sin(TIMES / 20))[20:-20].max() < 0.05
+
+
+def test_a_given_sparsity_smooths_the_samples_too():
+    trace = Trace("PT1", "head", 0.0, TIMES, np.random.default_rng(0).normal(50, 1, len(TIMES)))
+    assert np.std(fill_gaps(trace, TIMES, sparsity=3)) < 0.4
