@@ -1,11 +1,18 @@
 """What a method saw, as plain data: it is saved with the result and drawn by `Result.plot`."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal, get_args
 
 import numpy as np
 
 from pfleak.arrays import Floats
+from pfleak.errors import SettingError, suggestion
+from pfleak.methods.plain import finite, finite_pair
+from pfleak.records.record import Record
+
+Style = Literal["line", "dashed", "samples", "markers"]
+TIME_LABEL = "Time (s)"
+DISTANCE_LABEL = "Distance from the inlet (m)"
 
 
 @dataclass(frozen=True, eq=False)
@@ -13,19 +20,30 @@ class Series:
     """Points to draw. Series with the same label share a colour and one legend entry.
 
     `samples` are faint dots for readings, `line` is a model or an estimate, `dashed` a reference,
-    and `markers` a few bold points. NaN breaks a line.
+    and `markers` a few bold points. NaN breaks a line. A series with no label is grey.
     """
 
     label: str
     x: Floats
     y: Floats
-    style: Literal["line", "dashed", "samples", "markers"] = "line"
+    style: Style = "line"
 
     def __post_init__(self) -> None:
-        for name in ("x", "y"):
-            array = np.array(getattr(self, name), float, ndmin=1)
-            array.flags.writeable = False
-            vars(self)[name] = array
+        x, y = (np.array(values, float, ndmin=1) for values in (self.x, self.y))
+        if x.ndim != 1 or x.shape != y.shape:
+            raise SettingError(
+                f"Series {self.label!r}: x has shape {x.shape} and y {y.shape}. Give one y per x."
+            )
+        if self.style not in get_args(Style):
+            raise SettingError(
+                f"Unknown style {self.style!r}. {suggestion(str(self.style), get_args(Style))}"
+            )
+        # An array over bytes can never be made writeable again.
+        x, y = (np.frombuffer(np.where(np.isfinite(values), values, np.nan).tobytes()) for values in (x, y))
+        vars(self).update(label=str(self.label), x=x, y=y)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Series, (self.label, self.x, self.y, self.style)
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,3 +56,31 @@ class Panel:
     series: tuple[Series, ...]
     marks: tuple[tuple[str, float], ...] = ()
     band: tuple[float, float] | None = None
+
+    def __post_init__(self) -> None:
+        marks = tuple((str(label), float(x)) for label, x in self.marks if finite(x) is not None)
+        vars(self).update(series=tuple(self.series), marks=marks, band=finite_pair(self.band))
+
+
+@dataclass(frozen=True)
+class Coverage:
+    """How much of the record one sensor covers. Times are in seconds, and None without two samples."""
+
+    column: str
+    samples: int
+    last: float | None = None
+    period: float | None = None
+    longest_gap: float | None = None
+
+
+def coverage(record: Record) -> tuple[Coverage, ...]:
+    """Each column's count of samples, last time, usual spacing and longest stretch with no sample."""
+    found = []
+    for column, values in zip(record.columns, record.values.T, strict=True):
+        time = record.time[np.isfinite(values)]
+        figures = []
+        if len(time) > 1:
+            gaps = np.diff(time, prepend=record.time[0], append=record.time[-1])
+            figures = [time[-1], np.median(gaps[1:-1]), gaps.max()]
+        found.append(Coverage(column, len(time), *map(float, figures)))
+    return tuple(found)

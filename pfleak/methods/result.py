@@ -1,12 +1,26 @@
 """The one result type that every method returns."""
 
+import json
+import os
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields, replace
 from datetime import datetime
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
-from pfleak.methods.evidence import Panel
+from pfleak.errors import RecordError
+from pfleak.files import write_text
+from pfleak.methods.evidence import Coverage, Panel, Series
+from pfleak.methods.plain import FrozenMapping, finite, finite_pair, jsonable
 from pfleak.pipeline.model import Pipeline
+from pfleak.pipeline.route import length_warnings, point_at
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FORMAT_VERSION = 1
+_FORMAT = "pfleak result"
+_BULKY_FIELDS = ("pipeline", "evidence", "coverage")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,6 +36,7 @@ class Leak:
         onset: Seconds from the first sample.
         onset_time: The onset by the record's clock, when it has timestamps.
         duration: Seconds until the leak closed; None while it is open at the record's end.
+        coordinates: (longitude, latitude) in degrees, when the pipeline has a route.
     """
 
     position: float | None = None
@@ -32,11 +47,31 @@ class Leak:
     onset: float | None = None
     onset_time: datetime | None = None
     duration: float | None = None
+    coordinates: tuple[float, float] | None = None
+
+    def __post_init__(self) -> None:
+        values = vars(self)
+        for name in ("position", "leak_flow", "orifice_coefficient", "onset", "duration"):
+            values[name] = finite(values[name])
+        for name in ("position_interval", "coordinates"):
+            values[name] = finite_pair(values[name])
+        if self.node is not None:
+            values["node"] = int(self.node)
+        if isinstance(self.onset_time, str):
+            values["onset_time"] = datetime.fromisoformat(self.onset_time)
+
+    def on_route(self, pipeline: Pipeline | None) -> "Leak":
+        """This leak with its coordinates, when it has a position and `pipeline` has a route."""
+        if pipeline is None or pipeline.route is None or self.position is None:
+            return self
+        return replace(self, coordinates=point_at(pipeline.route, self.position / pipeline.length))
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class Result(Leak):
     """What a method found. The fields of `Leak` describe the first leak; `leaks` lists them all.
+
+    Build one from either the leak fields or `leaks`; given both, `leaks` decides.
 
     Attributes:
         detected: False when the record shows no leak; the leak fields are then None.
@@ -47,6 +82,7 @@ class Result(Leak):
         settings: The settings used, whether given or chosen from the data.
         pipeline: The line that was searched.
         evidence: The charts that `plot` draws.
+        coverage: How much of the record each sensor covers.
     """
 
     detected: bool
@@ -57,9 +93,102 @@ class Result(Leak):
     settings: Mapping[str, Any] = field(default_factory=dict, compare=False)
     pipeline: Pipeline | None = field(default=None, compare=False)
     evidence: tuple[Panel, ...] = field(default=(), compare=False)
+    coverage: tuple[Coverage, ...] = field(default=(), compare=False)
 
     def __post_init__(self) -> None:
-        if self.leaks:
-            vars(self).update(vars(self.leaks[0]))
-        elif self.detected:
-            vars(self)["leaks"] = (Leak(**{name: getattr(self, name) for name in Leak.__dataclass_fields__}),)
+        line = self.pipeline
+        found = self.leaks or [Leak(**{each.name: getattr(self, each.name) for each in fields(Leak)})]
+        leaks = tuple(leak.on_route(line) for leak in found) if self.detected else ()
+        warnings = [self.warnings] if isinstance(self.warnings, str) else list(self.warnings)
+        if line is not None and line.route is not None:
+            warnings += length_warnings(line.route, line.length)
+        vars(self).update(
+            vars(leaks[0] if leaks else Leak()),
+            detected=bool(self.detected),
+            leaks=leaks,
+            wave_speed=finite(self.wave_speed),
+            warnings=tuple(dict.fromkeys(map(str, warnings))),
+            settings=FrozenMapping(self.settings),
+            evidence=tuple(self.evidence),
+            coverage=tuple(self.coverage),
+        )
+
+    def __repr__(self) -> str:
+        from pfleak.report.summary import summary_text
+
+        return summary_text(self)
+
+    def _repr_html_(self) -> str:
+        from pfleak.report.page import summary_html
+
+        return summary_html(self)
+
+    def plot(self) -> "Figure":
+        """Draw the method's reasoning, a chart per panel of `evidence`, and return the matplotlib figure."""
+        from pfleak.report.plots import plot_result
+
+        return plot_result(self)
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write a self-contained HTML report to `path`."""
+        from pfleak.report.page import result_page
+
+        write_text(path, result_page(self))
+
+    def to_geojson(self, path: str | os.PathLike[str]) -> None:
+        """Write the route, each leak and its interval to `path` as GeoJSON. The pipeline needs a route."""
+        from pfleak.report.geojson import feature_collection
+
+        write_text(path, json.dumps(feature_collection(self.leaks, self.pipeline), indent=1) + "\n")
+
+    def to_dict(self) -> dict[str, Any]:
+        """The fields as JSON values under their own names, without `pipeline`, `evidence` and `coverage`."""
+        names = ["detected", *(each.name for each in fields(self) if each.name not in _BULKY_FIELDS)]
+        return {name: jsonable(getattr(self, name)) for name in names}
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the whole result to `path` as JSON, for `Result.load`."""
+        content = {
+            "format": _FORMAT,
+            "format_version": FORMAT_VERSION,
+            **self.to_dict(),
+            "pipeline": self.pipeline and self.pipeline.to_dict(),
+            "evidence": jsonable(self.evidence),
+            "coverage": jsonable(self.coverage),
+        }
+        write_text(path, json.dumps(content, allow_nan=False) + "\n")
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Result":
+        """Read the result that `save` wrote to `path`."""
+        content = _saved_content(path)
+        try:
+            line = content["pipeline"]
+            content.update(
+                leaks=[Leak(**leak) for leak in content["leaks"]],
+                pipeline=line and Pipeline.from_dict(line),
+                evidence=[
+                    Panel(**{**panel, "series": [Series(**series) for series in panel["series"]]})
+                    for panel in content["evidence"]
+                ],
+                coverage=[Coverage(**sensor) for sensor in content["coverage"]],
+            )
+            return cls(**content)
+        except (KeyError, TypeError, ValueError, AttributeError) as error:
+            raise RecordError(f"{path}: the result is damaged ({error!r}). Run locate again.") from None
+
+
+def _saved_content(path: str | os.PathLike[str]) -> dict[str, Any]:
+    advice = "Give a file written by Result.save or `pfleak locate --output`"
+    try:
+        content = json.loads(Path(path).read_bytes())
+    except OSError as error:
+        raise RecordError(f"{path}: {error.strerror}. {advice}.") from None
+    except (ValueError, RecursionError) as error:
+        raise RecordError(f"{path}: not valid JSON ({error}). {advice}.") from None
+    if not isinstance(content, dict) or content.pop("format", None) != _FORMAT:
+        raise RecordError(f"{path}: not a saved result. {advice}.")
+    version = content.pop("format_version", None)
+    if version != FORMAT_VERSION:
+        raise RecordError(f"{path}: format_version {version!r} is unknown to this pfleak. Upgrade pfleak.")
+    return content

@@ -1,0 +1,39 @@
+"""Writing files whole or not at all."""
+
+import os
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from pfleak.errors import SettingError
+
+
+@contextmanager
+def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """A path to write to, which takes the place of `path` once the block ends without an error."""
+    try:
+        if Path(path).exists() and not Path(path).is_file():
+            # A pipe or a device, such as /dev/stdout, must be written to and never replaced.
+            yield Path(path)
+            return
+        target = Path(os.path.realpath(path))
+        # The draft keeps the suffixes, from which writers choose a format.
+        draft = target.with_name(f".{secrets.token_hex(4)}.{target.name}")
+        try:
+            yield draft
+            draft.replace(target)
+        finally:
+            with suppress(OSError):
+                draft.unlink()
+    except OSError as error:
+        raise SettingError(
+            f"{path}: cannot be written: {error.strerror or error}. "
+            "Give a file in a folder that exists and that you may write to."
+        ) from None
+
+
+def write_text(path: str | os.PathLike[str], text: str) -> None:
+    """Write UTF-8 text atomically."""
+    with replacing(path) as draft:
+        draft.write_text(text, encoding="utf-8", errors="backslashreplace")

@@ -1,0 +1,42 @@
+"""Leaks and their line as GeoJSON, for a GIS."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from pfleak.errors import PipelineError
+from pfleak.methods.plain import jsonable
+from pfleak.methods.result import Leak
+from pfleak.pipeline.model import Pipeline
+from pfleak.pipeline.route import Route, stretch
+
+FORMAT_VERSION = 1
+
+
+def required_route(pipeline: Pipeline | None) -> Route:
+    """The pipeline's route, or an error that says how to give one."""
+    if pipeline is None or pipeline.route is None:
+        raise PipelineError(
+            'GeoJSON needs the line\'s course. Add route = "line.geojson" at the top of the pipeline file.'
+        )
+    return pipeline.route
+
+
+def feature_collection(leaks: Sequence[Leak], pipeline: Pipeline | None) -> dict[str, Any]:
+    """The route, then a point and an interval for each leak. A leak with no position has no geometry."""
+    route = required_route(pipeline)
+    assert pipeline is not None
+    features = [_feature("LineString", route, kind="route", name=pipeline.name, length=pipeline.length)]
+    for number, leak in enumerate(leaks, 1):
+        properties = jsonable(leak.on_route(pipeline))
+        features.append(
+            _feature("Point", properties.pop("coordinates"), kind="leak", leak=number, **properties)
+        )
+        if leak.position_interval is not None:
+            low, high = (end / pipeline.length for end in leak.position_interval)
+            features.append(_feature("LineString", stretch(route, low, high), kind="interval", leak=number))
+    return {"type": "FeatureCollection", "format_version": FORMAT_VERSION, "features": features}
+
+
+def _feature(shape: str, coordinates: Any, **properties: Any) -> dict[str, Any]:
+    geometry = coordinates and {"type": shape, "coordinates": coordinates}
+    return {"type": "Feature", "geometry": geometry, "properties": properties}
