@@ -1,0 +1,99 @@
+"""Random lines, for testing that a method does not depend on the presets."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from pfleak.datasets.rig import Rig, sensor_tables
+from pfleak.errors import SettingError
+from pfleak.hydraulics.boundaries import lift
+from pfleak.hydraulics.simulate import Simulation
+from pfleak.pipeline.model import Pipeline
+from pfleak.pipeline.units import GRAVITY
+
+# Density in kg/m³ and the range of kinematic viscosity in m²/s: water, products, crude, viscous crude.
+_LIQUIDS = ((998, (0.8e-6, 1.3e-6)), (820, (0.7e-6, 5e-6)), (870, (8e-6, 5e-5)), (930, (1e-4, 6e-4)))
+_MOST_FRICTION_HEAD = 600.0
+_REVERSED_SHARE = 0.2
+
+
+def random_line(seed: int, **overrides: Any) -> Simulation:
+    """A record from a random line, with a leak of 1–10%. Its `pipeline` is the nominal description.
+
+    Lines are 100 m to 200 km long, hilly, of one to three sections, and carry water to viscous crude,
+    laminar or turbulent, in either direction. They have 2 to 15 sensors, with or without flow meters.
+
+    Args:
+        seed: Chooses the line and the record.
+        **overrides: As for a preset's `simulate`, such as `leak=False` or `manoeuvre="pump"`.
+
+    >>> record = random_line(3)
+    >>> 0 < record.leaks[0].position < record.pipeline.length
+    True
+    """
+    if not isinstance(seed, int | np.integer) or seed < 0:
+        raise SettingError(f"seed: {seed!r} is not accepted. Give a whole number from 0 up.")
+    rng = np.random.default_rng([seed, 2])
+    line = _pipeline(f"random line {seed}", rng)
+    area = min(section.area for section in line.sections)
+    flow = rng.uniform(0.6, 2) * area
+    while lift(line, flow, 0, 1)[0] > _MOST_FRICTION_HEAD:
+        flow *= 0.9
+    loss, surge = lift(line, flow, 0, 1)[0], line.impedances.max() * flow
+    # The back pressure is enough that the leak's own wave cannot empty the pipe.
+    margin = rng.uniform(15, 50) + 0.05 * (surge + loss)
+    inertia = line.length * flow / (area * GRAVITY * (loss + margin))
+    settling = line.transit_time * (4 + 2 * loss / surge) + inertia
+    duration = settling * rng.uniform(6, 15)
+    sample_rate = float(f"{_log_uniform(rng, 300, 3000) / duration:.1g}")
+    share = rng.uniform(0.01, 0.1)
+    rig = Rig(
+        pipeline=line,
+        flow=-flow if rng.random() < _REVERSED_SHARE else flow,
+        head=margin,
+        duration=duration,
+        sample_rate=sample_rate,
+        head_noise=min(_log_uniform(rng, 3e-4, 3e-3) * (loss + margin), 0.2 * share * surge),
+        flow_noise=_log_uniform(rng, 1e-3, 5e-3) * flow,
+        reaches=300,
+        share=(share, share),
+        opening_time=(0.01 * line.transit_time, 0.2 * settling),
+    )
+    return rig.simulate(seed, **overrides)
+
+
+def _pipeline(name: str, rng: np.random.Generator) -> Pipeline:
+    length = round(_log_uniform(rng, 100, 200_000))
+    bore = 0.05 * (length / 100) ** 0.3 * _log_uniform(rng, 0.7, 2)
+    density, viscosities = _LIQUIDS[rng.integers(len(_LIQUIDS))]
+    parts = rng.uniform(1, 3, rng.choice([1, 1, 2, 3]))
+    joints = np.rint(np.r_[0, parts.cumsum()] / parts.sum() * length)
+    relief = rng.choice([0, 1, 1]) * min(0.02 * length, 80)
+    heights = rng.uniform(0, relief, 3 * len(parts) + 1).round(1)
+    sections = [
+        {
+            "length": span,
+            "diameter": round(bore * rng.uniform(0.85, 1.2), 3),
+            "roughness": round(_log_uniform(rng, 1e-5, 3e-4), 6),
+            "wave_speed": round(rng.uniform(900, 1300)),
+            "elevation": np.c_[np.linspace(0, span, 4), heights[3 * k : 3 * k + 4]].tolist(),
+        }
+        for k, span in enumerate(np.diff(joints))
+    ]
+    fluid = {"density": density, "kinematic_viscosity": _log_uniform(rng, *viscosities)}
+    return Pipeline(name=name, sections=sections, fluid=fluid, sensors=_sensors(length, rng))
+
+
+def _sensors(length: float, rng: np.random.Generator) -> list[dict[str, Any]]:
+    """Pressure at both ends, and often between; flow at both ends, one or neither."""
+    layouts: list[list[float]] = [[0, length], [0], [length], []]
+    meters = layouts[rng.choice(4, p=[0.6, 0.075, 0.075, 0.25])]
+    between = 0 if rng.random() < 0.25 else int(rng.integers(1, 14 - len(meters)))
+    inner = (np.arange(1, between + 1) + rng.uniform(-0.4, 0.4, between)) * length / (between + 1)
+    units = str(rng.choice(["bar", "kPa", "psig", "m"])), str(rng.choice(["m3/h", "L/s", "bbl/d"]))
+    return sensor_tables([0, *inner.round(1), length], units[0], meters, units[1])
+
+
+def _log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
+    return math.exp(rng.uniform(math.log(low), math.log(high)))

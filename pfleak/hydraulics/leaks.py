@@ -1,0 +1,113 @@
+"""The leaks of a simulation: what is asked for, and what came of it."""
+
+import math
+from dataclasses import dataclass
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from pfleak.arrays import Floats
+from pfleak.errors import SettingError
+from pfleak.hydraulics.schedules import Points, Ratios, value_at
+from pfleak.hydraulics.solver import Solver
+from pfleak.pipeline.parts import Metres, Seconds, Table, quantity
+from pfleak.pipeline.units import GRAVITY
+
+_DISCHARGE_COEFFICIENT = 0.61  # a sharp-edged hole
+_USUAL_SHARE = 0.05
+_SIZES = ("share", "flow", "diameter", "orifice_coefficient")
+
+
+class LeakSetting(Table):
+    """A leak's place, size and opening law. With `onset` 0 it is open from the start."""
+
+    position: Annotated[Metres, Field(ge=0)]
+    share: Annotated[float, Field(gt=0, le=1)] | None = None
+    flow: Annotated[float, quantity("m3/s"), Field(gt=0)] | None = None
+    diameter: Annotated[Metres, Field(gt=0, le=15)] | None = None
+    orifice_coefficient: Annotated[float, Field(gt=0, le=1000)] | None = None
+    onset: Annotated[Seconds, Field(ge=0)] = 0.0
+    opening_time: Annotated[Seconds, Field(ge=0)] = 0.0
+    duration: Annotated[Seconds, Field(gt=0)] | None = None
+    opening: Ratios | None = None
+    law: Literal["linear", "smooth"] = "linear"
+
+    @model_validator(mode="after")
+    def _check_choices(self) -> Self:
+        if sum(getattr(self, size) is not None for size in _SIZES) > 1:
+            raise ValueError(f"give only one of {', '.join(_SIZES)}")
+        if self.opening and self.model_fields_set & {"onset", "opening_time", "duration"}:
+            raise ValueError("opening replaces onset, opening_time and duration. Give one or the others")
+        if self.opening and not 0 < max(value for _, value in self.opening) <= 1:
+            raise ValueError("opening runs from 0 (shut) to 1 (fully open). Give values that open the leak")
+        if self.duration is not None and self.duration < self.opening_time:
+            raise ValueError("it would close before it has opened. Give a duration of at least opening_time")
+        return self
+
+    @property
+    def points(self) -> Points:
+        """The opening against time, from 0 (shut) to 1."""
+        if self.opening:
+            return self.opening
+        opened = self.onset + self.opening_time
+        points: Points = ((self.onset, 0.0), (opened, 1.0)) if opened else ((0.0, 1.0),)
+        if self.duration is None:
+            return points
+        return (*points, (self.onset + self.duration, 1.0), (opened + self.duration, 0.0))
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """When it starts to open, and when it starts to close for good (infinity if it stays open)."""
+        times, values = np.transpose(self.points)
+        first, last = np.flatnonzero(values)[[0, -1]]
+        return (float(times[first - 1]) if first else 0.0, math.inf if values[-1] else float(times[last]))
+
+    def opening_at(self, time: Floats) -> Floats:
+        """The share of the full orifice coefficient."""
+        opening = value_at(self.points, time)
+        return opening * opening * (3 - 2 * opening) if self.law == "smooth" else opening
+
+
+@dataclass(frozen=True)
+class TrueLeak:
+    """A simulated leak, in SI units and under the names that `locate` reports.
+
+    Attributes:
+        position: Metres from the inlet.
+        onset: Seconds from the first sample; 0 when it was open from the start.
+        duration: Seconds until it began to close; None when it is open at the end.
+        leak_flow: m³/s, mean while fully open; None when it never was within the record.
+        orifice_coefficient: λ in q = λ√h when fully open, m^2.5/s.
+        volume: m³ lost.
+    """
+
+    position: float
+    onset: float
+    duration: float | None
+    leak_flow: float | None
+    orifice_coefficient: float
+    volume: float
+
+
+def orifice_coefficients(leaks: list[LeakSetting], solver: Solver, ends: Floats) -> Floats:
+    """Each leak's λ. One sized by flow or share takes that flow in the steady state with every leak open."""
+    given = np.array([leak.orifice_coefficient or _hole_coefficient(leak.diameter or 0.0) for leak in leaks])
+    if given.all():
+        return given
+    throughput = abs(solver.steady(ends, 0 * given).flows[0])
+    draws = np.array([leak.flow or (leak.share or _USUAL_SHARE) * throughput for leak in leaks]) * (
+        given == 0
+    )
+    roots = solver.root_heads(solver.steady(ends, given, draws).heads)
+    for index in np.flatnonzero((given == 0) & ((roots == 0) | (draws < 1e-12))):
+        cause = (
+            "the line has no flow to take a share of" if roots[index] else "no pressure is left to drive it"
+        )
+        raise SettingError(f"leak {index + 1}: {cause}. Give its diameter or orifice_coefficient instead.")
+    return given + np.divide(draws, roots, out=np.zeros_like(draws), where=draws > 0)
+
+
+def _hole_coefficient(diameter: float) -> float:
+    """λ = Cd·A·√(2g)."""
+    return _DISCHARGE_COEFFICIENT * math.pi * diameter**2 / 4 * math.sqrt(2 * GRAVITY)

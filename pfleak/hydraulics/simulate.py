@@ -1,0 +1,261 @@
+"""`simulate`: the record that a line's sensors would give."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from pfleak.arrays import Floats
+from pfleak.errors import SettingError
+from pfleak.hydraulics.boundaries import Ends, Pump, parse_boundary
+from pfleak.hydraulics.grid import Grid, best_reaches, make_grid
+from pfleak.hydraulics.instruments import parse_faults
+from pfleak.hydraulics.leaks import LeakSetting, TrueLeak, orifice_coefficients
+from pfleak.hydraulics.scenario import Settings
+from pfleak.hydraulics.solver import Response, Solver
+from pfleak.memory import require_memory
+from pfleak.pipeline.model import Pipeline, PipelineLike, as_pipeline
+from pfleak.pipeline.parts import SI_UNITS
+from pfleak.pipeline.validation import validated
+from pfleak.records.record import Record
+
+_USUAL_REACHES = (100, 2000)
+_BYTES_PER_VALUE = 32  # with the working copies
+_MOST_NODE_STEPS = 3e11  # some minutes
+_STEP_OVERHEAD = 100  # the fixed cost of a step, in nodes
+_CHUNK_VALUES = 100_000  # steps × channels in memory at once
+_NOTABLE_BEND = 0.01
+_ROOM_TEMPERATURE = 293.15
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Simulation(Record):
+    """A simulated `Record`, with the truth behind it.
+
+    Attributes:
+        pipeline: The line as described, which is what `locate` should be given.
+        leaks: The true leaks.
+        grid: The reaches, the time step, and how far the grid bent the wave speed.
+    """
+
+    pipeline: Pipeline = field(kw_only=True)
+    leaks: tuple[TrueLeak, ...] = field(kw_only=True)
+    grid: Grid = field(kw_only=True)
+
+    def __repr__(self) -> str:
+        lines = [f"Simulated {super().__repr__()}", self.grid, *self.leaks, *self.warnings]
+        return "\n  ".join(map(str, lines))
+
+    def between(self, first: float, last: float) -> "Simulation":
+        """As `Record.between`, with the leaks' onsets counted from the new first sample."""
+        part = super().between(first, last)
+        assert isinstance(part, Simulation)
+        origin = float(self.time[np.searchsorted(self.time, first)]) if len(part) else 0.0
+        return replace(part, leaks=tuple(replace(leak, onset=leak.onset - origin) for leak in self.leaks))
+
+
+def simulate(
+    pipeline: PipelineLike,
+    *,
+    duration: float | str,
+    inlet: Mapping[str, Any] | None = None,
+    outlet: Mapping[str, Any] | None = None,
+    leaks: Sequence[Mapping[str, Any]] = (),
+    sensors: Mapping[str, Mapping[str, Any]] | None = None,
+    sample_rate: float | str | None = None,
+    scheme: str = "moc",
+    reaches: int | None = None,
+    courant: float = 1.0,
+    unsteady_friction: bool = False,
+    wave_speed_scale: float = 1.0,
+    friction_scale: float = 1.0,
+    seed: int = 0,
+) -> Simulation:
+    """Simulate the pipeline's sensors, starting from a steady state. See docs/simulation.md for every key.
+
+    A bare number is SI, and a string carries its unit.
+
+    Args:
+        pipeline: A `Pipeline`, or the path of its file.
+        duration: The length of the record.
+        inlet: A table whose `type` is "pump" (the default), "reservoir", "flow" or "valve".
+        outlet: The same, with "valve" the default. With neither, the liquid moves at 1 m/s.
+        leaks: A table for each: `position`, a size such as `share`, and `onset`.
+        sensors: Imperfections such as `noise`, by column or by what is measured ("pressure", "flow").
+        sample_rate: Samples a second; by default 10 to 100 in the time a wave takes along the line.
+        scheme: "moc" (characteristics), "godunov1" or "godunov2" (MUSCL–Hancock).
+        reaches: How many to cut the line into; by default two per sample of travel, from 100 to 2,000.
+        courant: The Courant number of a Godunov scheme, up to 1.
+        unsteady_friction: Whether to add the friction that depends on past accelerations.
+        wave_speed_scale: The true wave speed over the pipeline's.
+        friction_scale: The true steady friction over the pipeline's.
+        seed: Seeds the pump's wander and the sensors' faults.
+
+    Returns:
+        A `Record` that also holds `leaks`, `grid` and `pipeline`.
+
+    >>> pipe = {"length": "2 km", "diameter": "200 mm", "roughness": "0.1 mm", "wave_speed": 1000}
+    >>> line = Pipeline(pipe=pipe, sensors=[{"column": "FT", "measures": "flow", "position": 0}])
+    >>> record = simulate(line, duration=60, leaks=[{"position": 700, "flow": "2 L/s", "onset": 20}])
+    >>> len(record), round(record.leaks[0].leak_flow, 4)
+    (600, 0.002)
+    """
+    given = {name: value for name, value in locals().items() if name in Settings.model_fields}
+    settings = validated(Settings, given, "simulate", SettingError)
+    line = as_pipeline(pipeline)
+    if not line.sensors:
+        raise SettingError("simulate: the pipeline has no sensor to record. Add a [[sensor]] table.")
+    boundaries = [
+        parse_boundary({} if table is None else table, place, usual)
+        for table, place, usual in ((inlet, "inlet", "pump"), (outlet, "outlet", "valve"))
+    ]
+    holes = _parse_leaks(leaks, line, settings.duration)
+    faults = parse_faults({} if sensors is None else sensors, line)
+    usual_rate = settings.sample_rate or 10.0 ** math.ceil(math.log10(10 / line.transit_time))
+    rates = [fault.sample_rate or usual_rate for fault in faults]
+    horizon = settings.duration - min(0.0, *(fault.clock_offset for fault in faults))
+    grid = _affordable_grid(line, settings, rates, horizon)
+
+    one_way = [isinstance(boundary, Pump) for boundary in boundaries]
+    positions = [hole.position for hole in holes]
+    solver = Solver(line, grid, positions, one_way=one_way, friction_scale=settings.friction_scale)
+    pump_rng, *sensor_rngs = np.random.default_rng(settings.seed).spawn(1 + len(faults))
+    run = _Run(solver, Ends(boundaries, solver, horizon, pump_rng), holes, settings)
+    clocks = {rate: np.arange(max(math.ceil(settings.duration * rate - 1e-6), 1)) / rate for rate in rates}
+    truths = run.sample(
+        [clocks[rate] - fault.clock_offset for rate, fault in zip(rates, faults, strict=True)]
+    )
+
+    time = np.unique(np.concatenate(list(clocks.values())).round(9))
+    values = np.full((len(time), len(faults)), np.nan)
+    for column, (fault, rate, truth, rng) in enumerate(zip(faults, rates, truths, sensor_rngs, strict=True)):
+        values[np.searchsorted(time, clocks[rate].round(9)), column] = fault.applied(clocks[rate], truth, rng)
+    return Simulation(
+        time,
+        values,
+        tuple(sensor.column for sensor in line.sensors),
+        units=tuple(SI_UNITS[sensor.measures] for sensor in line.sensors),
+        conversions=tuple(sensor.conversion(line.fluid) for sensor in line.sensors),
+        warnings=run.warnings(),
+        source="simulation",
+        pipeline=line,
+        leaks=run.true_leaks(),
+        grid=grid,
+    )
+
+
+def _parse_leaks(tables: Any, line: Pipeline, duration: float) -> list[LeakSetting]:
+    if not isinstance(tables, list | tuple):
+        raise SettingError(
+            'leaks: give a list of tables, like [{"position": 300, "share": 0.05, "onset": 20}].'
+        )
+    leaks = [validated(LeakSetting, table, f"leak {n}", SettingError) for n, table in enumerate(tables, 1)]
+    for number, leak in enumerate(leaks, 1):
+        if leak.position > line.length * (1 + 1e-9):
+            raise SettingError(
+                f"leak {number}, position: {leak.position:g} m is off the line. Give 0 to {line.length:g} m."
+            )
+        if leak.span[0] >= duration:
+            raise SettingError(
+                f"leak {number}: it opens at {leak.span[0]:g} s, after the record. Lower its onset."
+            )
+    return leaks
+
+
+def _affordable_grid(line: Pipeline, settings: Settings, rates: list[float], horizon: float) -> Grid:
+    values = settings.duration * sum(set(rates)) * (len(rates) + 1)
+    require_memory(_BYTES_PER_VALUE * values, "The simulated record", "Lower duration or sample_rate.")
+    fewest = int(np.clip(math.ceil(2 * line.transit_time * max(rates)), *_USUAL_REACHES))
+    reaches = settings.reaches or best_reaches(line, fewest)
+    grid = make_grid(line, reaches, settings.scheme, settings.courant, settings.wave_speed_scale)
+    work = horizon / grid.time_step * (grid.reaches + _STEP_OVERHEAD)
+    if work > _MOST_NODE_STEPS:
+        raise SettingError(
+            f"simulate: {horizon:g} s on {grid.reaches} reaches is {work / _MOST_NODE_STEPS:.3g} times the "
+            "most work allowed. Lower duration or reaches."
+        )
+    return grid
+
+
+class _Run:
+    """Steps the solver in chunks, keeping only the samples and each leak's totals."""
+
+    def __init__(self, solver: Solver, ends: Ends, leaks: list[LeakSetting], settings: Settings) -> None:
+        self._solver, self._ends, self._leaks, self._duration = solver, ends, leaks, settings.duration
+        start = np.zeros(1)
+        self._coefficients = orifice_coefficients(leaks, solver, ends.at(start)[0])
+        steady = solver.steady(ends.at(start)[0], self._coefficients * self._openings(start)[0])
+        solver.start(steady, unsteady_friction=settings.unsteady_friction)
+        self._volumes, self._open_flows, self._open_steps = np.zeros((3, len(leaks)))
+        self._boiling: tuple[float, float] | None = None
+
+    def sample(self, times: list[Floats]) -> list[Floats]:
+        """Each sensor's true values, in SI units, at its own times."""
+        line, time_step = self._solver.pipeline, self._solver.grid.time_step
+        probes = np.array([sensor.position for sensor in line.sensors])
+        is_flow = np.array([sensor.measures == "flow" for sensor in line.sensors])
+        steps = math.ceil(max(self._duration, *(time[-1] for time in times)) / time_step) + 1
+        chunk = max(_CHUNK_VALUES // (len(probes) + len(self._leaks) + 2), 2)
+        samples = [np.empty(len(time)) for time in times]
+        last_row = np.empty((0, len(probes)))
+        for first in range(0, steps, chunk):
+            response = self._step(np.arange(first, min(first + chunk, steps)) * time_step, probes)
+            rows = np.vstack([last_row, np.where(is_flow, response.flows, response.heads)])
+            clock = (first - len(last_row) + np.arange(len(rows))) * time_step
+            bounds = (clock[0] if first else -np.inf, clock[-1] if first + chunk < steps else np.inf)
+            for time, values, channel in zip(times, samples, rows.T, strict=True):
+                due = slice(*np.searchsorted(time, bounds))
+                values[due] = np.interp(time[due], clock, channel)
+            last_row = rows[-1:]
+        for sensor, values in zip(line.sensors, samples, strict=True):
+            if sensor.measures == "pressure":
+                values[:] = (values - line.elevation(sensor.position)) * line.fluid.specific_weight
+            elif sensor.measures == "temperature":
+                values[:] = _ROOM_TEMPERATURE
+        return samples
+
+    def true_leaks(self) -> tuple[TrueLeak, ...]:
+        """What each leak did."""
+        return tuple(
+            TrueLeak(
+                position=leak.position,
+                onset=leak.span[0],
+                duration=leak.span[1] - leak.span[0] if leak.span[1] < self._duration else None,
+                leak_flow=float(self._open_flows[k] / self._open_steps[k]) if self._open_steps[k] else None,
+                orifice_coefficient=float(self._coefficients[k]),
+                volume=float(self._volumes[k]),
+            )
+            for k, leak in enumerate(self._leaks)
+        )
+
+    def warnings(self) -> tuple[str, ...]:
+        """Where the simulation departs from the real line."""
+        warnings = []
+        if self._boiling:
+            time, position = self._boiling
+            warnings.append(
+                f"The line falls below vapour pressure at {time:.4g} s, {position:.0f} m "
+                "from the inlet. Cavities are not modelled, so the record is not physical from then on."
+            )
+        if (bend := self._solver.grid.wave_speed_error) > _NOTABLE_BEND:
+            warnings.append(
+                f"The grid changed a section's wave speed by {bend:.1%}. Raise reaches to lessen it."
+            )
+        return tuple(warnings)
+
+    def _openings(self, time: Floats) -> Floats:
+        return np.reshape([leak.opening_at(time) for leak in self._leaks], (-1, len(time))).T
+
+    def _step(self, time: Floats, probes: Floats) -> Response:
+        openings = self._openings(time)
+        response = self._solver.run(self._ends.at(time), openings * self._coefficients, probes)
+        recorded = (time < self._duration)[:, None]
+        fully_open = (openings > 1 - 1e-9) & recorded
+        self._volumes += (response.leak_flows * recorded).sum(0) * self._solver.grid.time_step
+        self._open_flows += (response.leak_flows * fully_open).sum(0)
+        self._open_steps += fully_open.sum(0)
+        if response.boiling and not self._boiling:
+            self._boiling = float(time[response.boiling[0]]), response.boiling[1]
+        return response
