@@ -1,9 +1,9 @@
 """What the detector reports."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime
-from typing import Literal
+from typing import Any, Literal
 
 EventKind = Literal["leak", "pump change", "valve change", "station offtake", "sensor fault"]
 SensorFault = Literal["spike", "frozen", "dropout", "jump", "settling"]
@@ -24,6 +24,7 @@ class Event:
         fault: For a sensor fault, its kind.
         reason: The evidence in a sentence.
         evidence: The evidence in figures, by name, in SI units.
+        number: Counts the events of one run. A later report with the same number replaces the earlier.
     """
 
     kind: EventKind
@@ -36,3 +37,30 @@ class Event:
     fault: SensorFault | None = None
     reason: str = ""
     evidence: Mapping[str, float] = field(default_factory=dict)
+    number: int = 0
+
+
+class Log:
+    """Numbers events, and holds the latest report of each until it is collected."""
+
+    def __init__(self) -> None:
+        self._count = 0
+        self._reports: dict[int, Event] = {}
+
+    def add(self, **fields: Any) -> Event:
+        """Report a new event."""
+        self._count += 1
+        self._reports[self._count] = Event(number=self._count, **fields)
+        return self._reports[self._count]
+
+    def revise(self, event: Event, **changes: Any) -> Event:
+        """Report an event again, if anything in it has changed."""
+        revised = replace(event, **changes)
+        if revised != event:
+            self._reports[event.number] = revised
+        return revised
+
+    def collect(self) -> list[Event]:
+        """The reports since the last call."""
+        reports, self._reports = self._reports, {}
+        return [reports[number] for number in sorted(reports)]

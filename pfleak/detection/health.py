@@ -1,0 +1,149 @@
+"""Each sensor's running noise level, and whether it is alive."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pfleak.arrays import Bools, Floats, kernel
+from pfleak.detection.layout import Layout
+from pfleak.signals.noise import noise_level
+from pfleak.signals.spikes import SpikeFinder, longest_spikes
+
+States = NDArray[np.int8]
+# A stale sensor has missed a few samples; from DROPOUT on, it is left out.
+HEALTHY, STALE, SPIKE, DROPOUT, FROZEN = range(5)
+
+MEMORY = 256
+_STALE_PERIODS = 3.0
+_DROPOUT_PERIODS = 30.0
+_FEWEST_FROZEN = 10
+# Three times the run that independent samples would give once in 10⁹, since real ones are correlated.
+_FROZEN_LOG_ODDS = 3 * math.log(1e9)
+_LARGEST_VARIANCE_RATIO = 10.0
+
+_SENSOR = np.dtype(
+    [(name, float) for name in ("last", "change", "digit", "variance", "floor", "period", "repeats")]
+    + [(name, np.int64) for name in ("count", "age", "run")]
+)
+
+
+class Rows(NamedTuple):
+    """Ticks that have been checked. Gaps and spikes hold the last good value.
+
+    Attributes:
+        time: Seconds; shape (rows,).
+        known: When each row could be judged, which is later if it needed a look ahead.
+        readings: Heads and flows with their gaps and spikes; shape (rows, sensors).
+        values: The same without.
+        noise: Standard deviation of the white noise per row that the sensor's own amounts to.
+        states: HEALTHY to FROZEN.
+    """
+
+    time: Floats
+    known: Floats
+    readings: Floats
+    values: Floats
+    noise: Floats
+    states: States
+
+    def part(self, first: int, stop: int) -> "Rows":
+        """Rows `first` to `stop`."""
+        return Rows._make(field[first:stop] for field in self)
+
+
+class Screen:
+    """Follows every sensor's noise, and takes out spikes and frozen readings.
+
+    Args:
+        opening: The first ticks, from which levels and noise are first guessed.
+        periods: Each sensor's seconds between samples.
+        reach: Ticks that a wave takes to cross the line.
+        known: When the opening ended; nothing could be said before.
+    """
+
+    def __init__(
+        self, layout: Layout, opening: Floats, periods: Floats, tick: float, reach: int, known: float
+    ) -> None:
+        samples = [column[np.isfinite(column)] for column in opening.T]
+        self._sensors = np.zeros(len(samples), _SENSOR)
+        self._sensors["last"] = np.nan
+        self._sensors["floor"] = layout.noise_floor
+        self._sensors["period"] = periods / tick
+        self._sensors["variance"] = [noise_level(column) ** 2 for column in samples]
+        self._sensors["repeats"] = [np.mean(c[1:] == c[:-1]) if len(c) > 1 else 0.5 for c in samples]
+        self._sensors["count"] = [len(column) for column in samples]
+        levels = np.array([np.sort(c[:9])[len(c[:9]) // 2] if len(c) else np.nan for c in samples])
+        longest = longest_spikes(layout.is_flow, periods, tick)
+        self._spikes = SpikeFinder(levels, layout.to_head, longest, reach, ahead=int(longest.max()))
+        self._held = levels
+        self._known = known
+        self._waiting: list[np.ndarray] = []
+
+    def push(self, time: Floats, values: Floats, final: bool) -> Rows:
+        """The rows that can be judged now. `values` is overwritten."""
+        sigma, noise, states = np.empty_like(values), np.empty_like(values), np.empty(values.shape, np.int8)
+        _follow(values, self._sensors, sigma, noise, states)
+        fields: list[np.ndarray] = [time, values, sigma, noise, states]
+        if self._waiting:
+            fields = [np.concatenate(pair) for pair in zip(self._waiting, fields, strict=True)]
+        mask, consulted = self._spikes.mark(fields[1], fields[2], final)
+        judged = len(mask)
+        self._waiting = [field[judged:].copy() for field in fields] if judged < len(fields[0]) else []
+        known = np.maximum.accumulate(np.append(self._known, fields[0][consulted]))
+        self._known = known[-1]
+        time, readings, _, noise, states = (field[:judged] for field in fields)
+        values = readings.copy()
+        _hold(values, mask, self._held, states)
+        return Rows(time, known[1:], readings, values, noise, states)
+
+
+@kernel
+def _follow(values: Floats, sensors: np.ndarray, sigma: Floats, noise: Floats, states: States) -> None:
+    for row in range(len(values)):
+        for column in range(len(sensors)):
+            sensor, value = sensors[column], values[row, column]
+            sensor.age += 1
+            if not math.isnan(value):
+                change = value - sensor.last
+                if change == 0:
+                    sensor.run += 1
+                elif not math.isnan(change):
+                    # Repeats are learnt from only now that they have proved not to be a freeze.
+                    repeats = sensor.run if sensor.run >= 0 else 0
+                    sensor.count += 1 + repeats
+                    gain = min((1 + repeats) / min(sensor.count, MEMORY), 1.0)
+                    if sensor.digit > abs(change) or (sensor.digit == 0 and change == -sensor.change):
+                        sensor.digit = abs(change)
+                    usual = max(sensor.variance, sensor.floor**2, sensor.digit**2)
+                    square = min(0.5 * change**2, _LARGEST_VARIANCE_RATIO * usual)
+                    sensor.variance += gain * (square / (1 + repeats) - sensor.variance)
+                    sensor.repeats += gain * (repeats / (1 + repeats) - sensor.repeats)
+                    sensor.change, sensor.run = change, 0
+                if not math.isnan(change):
+                    wait = sensor.age if sensor.count < 2 else min(sensor.age, 4 * sensor.period)
+                    sensor.period += (wait - sensor.period) / min(max(sensor.count, 1), 16)
+                sensor.last, sensor.age = value, 0
+                if sensor.run >= _FEWEST_FROZEN and sensor.variance > sensor.floor**2 / 4:
+                    if -sensor.run * math.log(sensor.repeats + 1 / (sensor.count + 1)) > _FROZEN_LOG_ODDS:
+                        sensor.run = -(2**62)
+            if math.isnan(sensor.last) or sensor.age > _DROPOUT_PERIODS * sensor.period:
+                states[row, column] = DROPOUT
+            elif sensor.run < 0:
+                states[row, column], values[row, column] = FROZEN, math.nan
+            else:
+                states[row, column] = STALE if sensor.age > _STALE_PERIODS * sensor.period else HEALTHY
+            sigma[row, column] = max(math.sqrt(sensor.variance), sensor.floor, 0.5 * sensor.digit)
+            noise[row, column] = sigma[row, column] * math.sqrt(sensor.period)
+
+
+@kernel
+def _hold(values: Floats, spikes: Bools, held: Floats, states: States) -> None:
+    for row in range(len(values)):
+        for column in range(len(held)):
+            if spikes[row, column]:
+                states[row, column] = SPIKE
+            elif not math.isnan(values[row, column]):
+                held[column] = values[row, column]
+            values[row, column] = held[column]

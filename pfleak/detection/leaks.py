@@ -1,0 +1,232 @@
+"""From steps in the loss to leaks that open and close, station offtakes, and meters that jump."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pfleak.detection.balance import FLOW, LOSS, Balance
+from pfleak.detection.events import Event, Log
+from pfleak.detection.history import DEPTH, History
+from pfleak.detection.layout import Layout
+from pfleak.detection.onsets import Ramp, arrivals, fit_ramp
+from pfleak.detection.steps import Step, StepTest
+from pfleak.detection.witnesses import Comparison, second_opinion, station
+
+NEVER = 2**62
+_PATIENCE = 64
+_LONGEST_REVIEW = DEPTH // 4
+# A leak has closed when less than this share of its flow is left.
+_LEFT_OPEN = 0.4
+# Changes within this share of an open leak are that leak answering to the pressure.
+_BREATHING = 0.2
+
+
+@dataclass
+class _Shift:
+    """One change in the loss, which may raise several alarms as it grows. All places are rows."""
+
+    step: Step
+    ramp: Ramp
+    quiet: int
+    last_alarm: int
+    due: int = NEVER
+    size: float = 0.0
+    before: float = 0.0
+    onset: float | None = None
+    on_line: bool = False
+    echo: float = 0.0
+    event: Event | None = None
+    fault: Event | None = None
+    closed: list[Event] = field(default_factory=list)
+
+    @property
+    def sign(self) -> float:
+        return math.copysign(1.0, self.step.size)
+
+
+class Leaks:
+    """Keeps the books: which leaks are open, and what each new step in the loss means for them."""
+
+    def __init__(self, layout: Layout, history: History, log: Log, tick: float) -> None:
+        self._layout, self._history, self._log = layout, history, log
+        self._transit = math.ceil(layout.pipeline.transit_time / tick)
+        self._open: dict[int, tuple[Event, float]] = {}
+        self._shift: _Shift | None = None
+        self._balance: Balance
+        self._test: StepTest
+        self._watching = False
+
+    @property
+    def last_change(self) -> tuple[int, int]:
+        """The rows from the start of the latest change in the loss to its last alarm."""
+        return (self._shift.ramp.start, self._shift.last_alarm) if self._shift else (-NEVER, -NEVER)
+
+    def watch(self, balance: Balance, sigmas: float) -> None:
+        """Follow a new balance from the next row on. Open leaks stay open."""
+        self._balance, self._test = balance, StepTest(self._history, balance, sigmas)
+        self._watching = True
+
+    def stop(self) -> None:
+        """Settle the latest change on the rows there are."""
+        if self._shift and self._shift.due != NEVER:
+            self._review(self._shift, self._history.stop - 1, final=True)
+        if self._shift:
+            self._book(self._shift)
+        self._shift, self._watching = None, False
+
+    def advance(self, stop: int) -> None:
+        """Test the rows before `stop`."""
+        while self._watching and self._test.row < stop:
+            due = self._shift.due if self._shift else NEVER
+            step = self._test.run(min(stop, due + 1))
+            if step:
+                self._alarm(step, self._test.anchor)
+            elif self._shift and due < stop:
+                self._review(self._shift, due)
+
+    def _alarm(self, step: Step, floor: int) -> None:
+        first = max(floor, step.row - max(6 * step.width, _PATIENCE), self._history.first)
+        ramp = fit_ramp(self._history.series(LOSS, first, step.row + 1), first, step.size)
+        self._test.anchor = step.row
+        shift, settling = self._shift, self._balance.settling
+        lull = ramp.start - shift.last_alarm if shift else NEVER
+        if shift and shift.sign * step.size > 0:
+            growing = max(settling, 2 * (shift.last_alarm - shift.ramp.start), _PATIENCE // 4)
+            if lull < growing and step.row - shift.ramp.start < _LONGEST_REVIEW:
+                shift.last_alarm = step.row
+                self._review(shift, step.row)
+                return
+        quiet = max(floor, ramp.start - max(8 * settling, 4 * _PATIENCE), step.row - DEPTH // 2)
+        self._shift = _Shift(step, ramp, min(quiet, ramp.start), step.row)
+        if shift:
+            if shift.due != NEVER:
+                self._review(shift, max(ramp.start, shift.ramp.start + 1), final=True)
+            self._book(shift)
+            if lull < max(4 * settling, _PATIENCE):
+                # The line is still ringing; and a fall that closed nothing may simply be undone.
+                undone = shift.size < 0 < step.size and not shift.closed
+                self._shift.echo = abs(shift.size) * (1 + _BREATHING if undone else _BREATHING)
+                self._shift.fault = shift.fault
+        self._review(self._shift, step.row)
+
+    def _review(self, shift: _Shift, row: int, final: bool = False) -> None:
+        """Measure the change again with the rows up to `row`, and report what it now seems to be."""
+        age, settling = row - shift.ramp.start, self._balance.settling
+        mature = age >= min(max(8 * settling, 4 * _PATIENCE), _LONGEST_REVIEW)
+        if not final and row > shift.last_alarm and self._has_passed(shift, row):
+            return
+        shift.due = NEVER if final or mature else row + max(age // 2, 2)
+        seen = self._measure(shift, row)
+        if not shift.on_line and not self._confirm(shift, row, seen, final or mature):
+            return
+        if shift.due != NEVER:
+            shift.due = row + max(2 * age, settling, _PATIENCE // 2)
+        if shift.sign < 0:
+            self._close(shift, row, final or age >= settling)
+        elif shift.event or shift.size > max(shift.echo, _BREATHING * sum(q for _, q in self._open.values())):
+            self._report(shift, row, seen if age >= 3 * settling else None)
+
+    def _has_passed(self, shift: _Shift, row: int) -> bool:
+        """Catch a change that was undone before the step test had a reference to see it by."""
+        width = (row - shift.ramp.start) // 3
+        if not shift.event or row - shift.ramp.start > max(6 * self._balance.settling, 2 * _PATIENCE):
+            return False
+        left = self._history.series(LOSS, row - width, row + 1).mean() - shift.before
+        if left > _LEFT_OPEN * shift.size / 2:
+            return False
+        self._alarm(Step(row, width, left - shift.size, shift.step.threshold), shift.step.row - 1)
+        return True
+
+    def _measure(self, shift: _Shift, row: int) -> Comparison:
+        history, start = self._history, shift.ramp.start
+        if row - start <= max(4 * (shift.last_alarm - start), 2 * _PATIENCE):
+            first = max(shift.quiet, start - max(row - start, _PATIENCE // 2))
+            shift.ramp = fit_ramp(history.series(LOSS, first, row + 1), first, shift.sign)
+            shift.onset = None
+        start, stop = shift.ramp
+        # A fitted ramp starts a little late, and the loss is whole once the wave has reached both meters.
+        calm = max(start - (stop - start) // 4, shift.quiet) + 1
+        settled = min(max(stop, start + self._transit, (2 * start + row) // 3), row - (row - start) // 4)
+        shift.before = float(history.series(LOSS, shift.quiet, calm).mean())
+        shift.size = float(history.series(LOSS, settled, row + 1).mean()) - shift.before
+        settled = settled if shift.on_line else max(start + 1, (2 * start + row) // 3)
+        return Comparison.of(history, shift.quiet, calm, settled, row + 1)
+
+    def _confirm(self, shift: _Shift, row: int, seen: Comparison, last_chance: bool) -> bool:
+        """Whether the change is in the line. If it stays in one sensor, that is reported."""
+        up, down = self._balance.meters
+        verdict, column = second_opinion(self._layout, (up.position + down.position) / 2, shift.sign, seen)
+        overdue = last_chance or row - shift.ramp.start >= max(2 * self._balance.settling, _PATIENCE)
+        shift.on_line = verdict == "line" or (verdict == "unsure" and overdue and not shift.fault)
+        if verdict == "sensor" and overdue:
+            self._blame(shift, row, column, seen)
+        return shift.on_line
+
+    def _blame(self, shift: _Shift, row: int, column: int, seen: Comparison) -> None:
+        name, change = self._layout.columns[column], float(seen.change()[column])
+        if shift.fault and shift.fault.sensor == name:
+            return
+        gradual = shift.ramp.stop - shift.ramp.start > _PATIENCE // 8
+        shift.fault = self._log.add(
+            kind="sensor fault",
+            onset=self._history.time(shift.ramp.onset),
+            alarm=self._history.known(row),
+            sensor=name,
+            fault="settling" if gradual else "jump",
+            reason=f"{name} {'crept' if gradual else 'jumped'} to a new level, and no other sensor moved.",
+            evidence={"change": change},
+        )
+
+    def _onset(self, shift: _Shift, row: int) -> float:
+        """The first arrival at any sensor, which on a long line is sharper than the step in the loss."""
+        if shift.onset is None:
+            start, stop = shift.ramp
+            onset = shift.ramp.onset
+            first = start - max(self._transit // 2, (stop - start) // 2)
+            if self._transit > 4 and first - shift.quiet >= _PATIENCE // 4:
+                quiet = max(shift.quiet, first - 2 * _PATIENCE)
+                fronts = arrivals(self._history, quiet, first, min(row, stop + self._transit) + 1)
+                earliest = min((front.onset for front in fronts.values()), default=math.inf)
+                onset = earliest if first <= earliest <= max(stop, start + self._transit // 2) else onset
+            shift.onset = self._history.time(onset)
+        return shift.onset
+
+    def _report(self, shift: _Shift, row: int, settled: Comparison | None) -> None:
+        size = shift.size if shift.size > 0 else shift.step.size
+        place = station(self._layout, self._balance.meters, settled) if settled else None
+        flow = abs(float(self._history.series(FLOW, shift.quiet, shift.ramp.start + 1).mean()))
+        share = f" ({size / flow:.1%} of the flow)" if size < flow else ""
+        where = f"at the {place} station" if place else "from the line"
+        found = {
+            "kind": "station offtake" if place else "leak",
+            "onset": self._onset(shift, row),
+            "leak_flow": size,
+            "reason": f"{1000 * size:.3g} L/s{share} is leaving {where}, beyond what line pack explains.",
+        }
+        if shift.event:
+            shift.event = self._log.revise(shift.event, **found)
+        else:
+            evidence = {"step": shift.step.size, "threshold": shift.step.threshold, "throughput": flow}
+            shift.event = self._log.add(alarm=self._history.known(row), evidence=evidence, **found)
+
+    def _close(self, shift: _Shift, row: int, settled: bool) -> None:
+        """End the open leak that matches the fall best, or all of them."""
+        if shift.closed or not self._open or (len(self._open) > 1 and not settled):
+            return
+        choices = [[number] for number in self._open] + [list(self._open)]
+        flows = np.array([sum(self._open[number][1] for number in choice) for choice in choices])
+        best = int(np.argmin(np.abs(flows + shift.size)))
+        if -shift.size > (1 - _LEFT_OPEN) * flows[best]:
+            end = self._onset(shift, row)
+            shift.closed = [self._log.revise(self._open.pop(n)[0], end=end) for n in choices[best]]
+
+    def _book(self, shift: _Shift) -> None:
+        """Enter a finished change: a new leak, or a change in the flow of those that are open."""
+        total = sum(flow for _, flow in self._open.values())
+        if shift.event:
+            self._open[shift.event.number] = shift.event, shift.event.leak_flow or 0.0
+        elif shift.on_line and not shift.closed and total + shift.size > 0:
+            self._open = {
+                n: (event, flow * (1 + shift.size / total)) for n, (event, flow) in self._open.items()
+            }

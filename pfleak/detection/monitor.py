@@ -1,0 +1,90 @@
+"""`Monitor`: the detector, fed as samples come."""
+
+import math
+from dataclasses import replace
+from datetime import datetime
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from pfleak.arrays import Floats
+from pfleak.detection.events import Event, Log
+from pfleak.detection.layout import Layout
+from pfleak.detection.samples import Samples
+from pfleak.detection.watch import Watch, opening_length
+from pfleak.errors import SettingError
+from pfleak.pipeline.model import PipelineLike, as_pipeline
+
+FALSE_ALARMS_PER_YEAR = 0.1
+# Long chunks are worked in pieces that stay in the processor's cache.
+_PIECE = 8192
+
+
+class Monitor:
+    """Watches a line as its samples come, in constant memory.
+
+    The events do not depend on how the stream is cut into calls. A monitor can be pickled between calls,
+    and resumed with the same version of pfleak.
+
+    Args:
+        pipeline: A `Pipeline`, or the path of its file.
+        false_alarms_per_year: How often sensor noise alone may raise a leak alarm. A larger figure finds
+            smaller leaks, and finds them sooner.
+    """
+
+    def __init__(
+        self, pipeline: PipelineLike, *, false_alarms_per_year: float = FALSE_ALARMS_PER_YEAR
+    ) -> None:
+        if not (isinstance(false_alarms_per_year, Real) and 0 < false_alarms_per_year < math.inf):
+            raise SettingError(
+                f"false_alarms_per_year is {false_alarms_per_year!r}. Give a number above zero, such as 0.1."
+            )
+        self._layout = Layout(as_pipeline(pipeline))
+        self._rate = float(false_alarms_per_year)
+        self._samples = Samples(self._layout.pipeline)
+        self._log = Log()
+        self._opening = np.empty(0), np.empty((0, len(self._layout.pipeline.sensors)))
+        self._watch: Watch | None = None
+        self._finished = False
+
+    def update(self, samples: Any) -> list[Event]:
+        """Take the next samples, and return the events that they raise or revise.
+
+        An event is reported again, under the same `number`, when it ends or is better measured.
+
+        Args:
+            samples: A `Record`; or a DataFrame or mapping with a `time`, in seconds or timestamps, and
+                readings by column in the sensors' own units. A mapping holds one sample or arrays of them,
+                and may leave out sensors that have nothing new.
+        """
+        if self._finished:
+            raise SettingError("This Monitor has finished. Make a new one for further samples.")
+        self._take(*self._samples.parse(samples), final=False)
+        return self._reports()
+
+    def finish(self) -> list[Event]:
+        """End the stream, and return the events that were waiting for more samples."""
+        if not self._finished:
+            self._finished = True
+            self._take(self._opening[0][:0], self._opening[1][:0], final=True)
+        return self._reports()
+
+    def _take(self, time: Floats, values: Floats, final: bool) -> None:
+        if self._watch is None:
+            time, values = (np.concatenate(pair) for pair in zip(self._opening, (time, values), strict=True))
+            length = opening_length(self._layout, values) or (len(time) if final else 0)
+            if length < 2:
+                self._opening = time, values
+                return
+            self._opening = time[:0].copy(), values[:0].copy()
+            self._watch = Watch(self._layout, time[:length], values[:length], self._log, self._rate)
+        for first in range(0, len(time), _PIECE):
+            self._watch.push(time[first : first + _PIECE], values[first : first + _PIECE])
+        if final:
+            self._watch.finish()
+
+    def _reports(self) -> list[Event]:
+        events = self._log.collect()
+        stamps: list[datetime | None] = [self._samples.timestamp(event.onset) for event in events]
+        return [replace(e, onset_time=stamp) if stamp else e for e, stamp in zip(events, stamps, strict=True)]

@@ -1,0 +1,94 @@
+"""When a change began, and what each sensor did."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pfleak.arrays import Floats, kernel
+from pfleak.detection.history import History
+
+_GRID = 32
+_SLACK_SIGMAS = 1.0
+_DEPARTURE_SIGMAS = 10.0
+
+
+class Ramp(NamedTuple):
+    """A straight change, from the last row at the old level to the first at the new."""
+
+    start: int
+    stop: int
+
+    @property
+    def onset(self) -> float:
+        """The row, with a fraction: an abrupt change fell midway between its two rows."""
+        return self.start + 0.5 / (self.stop - self.start)
+
+
+def fit_ramp(series: Floats, first: int, sign: float) -> Ramp:
+    """The level, ramp and level that fit best, rising if `sign` is positive; `series` begins at row `first`.
+
+    >>> fit_ramp(np.array([0.0, 0, 0, 1, 2, 3, 3, 3]), first=100, sign=1)
+    Ramp(start=102, stop=105)
+    """
+    start, stop = _best_ramp(sign * (series - series.mean()), np.zeros((len(series) + 1, 2)))
+    return Ramp(first + start, first + stop)
+
+
+def arrivals(history: History, quiet: int, first: int, stop: int) -> dict[int, Ramp]:
+    """The first front at each sensor that moves in rows `first` to `stop`, after quiet rows from `quiet`."""
+    quiet = max(quiet, history.first)
+    values = history.values(quiet, stop)
+    calm = values[: max(first - quiet, 1)]
+    scores = (values - calm.mean(axis=0)) / np.maximum(calm.std(axis=0), history.noise(first))
+    fronts = {}
+    for column, score in enumerate(np.ascontiguousarray(scores.T)):
+        left, sure = _departure(score, len(calm))
+        if sure:
+            begin = max(left - 4 * (sure - left) - _GRID, 0)
+            window = score[begin : 2 * sure - left + 2]
+            fronts[column] = fit_ramp(window, quiet + begin, math.copysign(1.0, score[sure]))
+    return fronts
+
+
+@kernel
+def _departure(score: Floats, first: int) -> tuple[int, int]:
+    """Where a standardised series left zero, and where a CUSUM became sure of it; zeros if it never did."""
+    above = below = 0.0
+    left = first
+    for row in range(first, len(score)):
+        above = max(above + score[row] - _SLACK_SIGMAS, 0.0)
+        below = max(below - score[row] - _SLACK_SIGMAS, 0.0)
+        if above + below == 0:
+            left = row
+        elif max(above, below) > _DEPARTURE_SIGMAS:
+            return left, row
+    return 0, 0
+
+
+@kernel
+def _best_ramp(centred: Floats, sums: Floats) -> tuple[int, int]:
+    rows = len(centred)
+    for row in range(rows):
+        sums[row + 1, 0] = sums[row, 0] + centred[row]
+        sums[row + 1, 1] = sums[row, 1] + centred[row] * row
+    best, best_start, best_stop = -math.inf, 0, 1
+    stride = max(rows // _GRID, 1)
+    starts, stops = (0, rows - 1), (1, rows)
+    while stride:
+        for start in range(max(starts[0], 0), min(starts[1], rows - 1), stride):
+            for stop in range(max(stops[0], start + 1), min(stops[1], rows), stride):
+                length, after = stop - start, rows - 1 - stop
+                rising = sums[stop + 1, 0] - sums[start + 1, 0]
+                product = (sums[stop + 1, 1] - sums[start + 1, 1] - start * rising) / length - sums[
+                    stop + 1, 0
+                ]
+                total = (length + 1) / 2 + after
+                squares = (length + 1) * (2 * length + 1) / (6 * length) + after
+                fit = product / math.sqrt(squares - total * total / rows)
+                if fit > best:
+                    best, best_start, best_stop = fit, start, stop
+        starts = (best_start - 2 * stride, best_start + 2 * stride + 1)
+        stops = (best_stop - 2 * stride, best_stop + 2 * stride + 1)
+        stride //= 2
+    return best_start, best_stop

@@ -1,0 +1,139 @@
+"""Disturbances that lose nothing: which end they came from, and whether a pump or a valve made them."""
+
+import math
+
+import numpy as np
+
+from pfleak.arrays import Bools, Floats, kernel
+from pfleak.detection.events import EventKind, Log
+from pfleak.detection.health import MEMORY, Rows
+from pfleak.detection.history import DEPTH, History
+from pfleak.detection.layout import Layout
+from pfleak.detection.leaks import NEVER, Leaks
+from pfleak.detection.onsets import Ramp, arrivals, fit_ramp
+from pfleak.detection.witnesses import Comparison
+
+_FAST, _SLOW = 4, 48
+_STIR_SIGMAS, _CALM_SIGMAS = 7.0, 3.0
+_MOVED_SIGMAS = 5.0
+# Waves of less than this velocity, m/s, are a pump's ordinary wander.
+_SMALLEST_WAVE = 0.003
+# A change at the supply end that is over within this many seconds is a pump's.
+_ABRUPT = 15.0
+# The wave speed may be a few percent off, so only a clearly shorter delay puts the source inside.
+_INSIDE = 0.9
+
+_SENSOR = np.dtype([(name, float) for name in ("fast", "slow", "ratio", "floor")])
+
+
+class Operations:
+    """Notices when the sensors stir, and classes the stir once the line has answered.
+
+    Attributes:
+        due: The row at which the pending stir is to be classed.
+    """
+
+    def __init__(self, layout: Layout, history: History, log: Log, leaks: Leaks, tick: float) -> None:
+        self._layout, self._history, self._log, self._leaks = layout, history, log, leaks
+        pipeline = layout.pipeline
+        self._tick, self._transit = tick, math.ceil(pipeline.transit_time / tick)
+        self._wait = 3 * self._transit + _SLOW
+        self._sensors = np.zeros(len(layout.columns), _SENSOR)
+        self._sensors["slow"], self._sensors["ratio"] = np.nan, 1 / _FAST
+        smallest = _SMALLEST_WAVE * pipeline.sections[0].area * pipeline.impedances[0]
+        self._sensors["floor"] = smallest / layout.to_head
+        self._clock = np.array([0, self._wait], np.int64)
+        self._stir = self.due = NEVER
+
+    def stirs(self, rows: Rows) -> Bools:
+        """Which of the next rows begin a stir."""
+        begins = np.zeros(len(rows.time), np.bool_)
+        _find_stirs(rows.values, rows.noise, self._sensors, self._clock, self._wait, self._transit, begins)
+        return begins
+
+    def begin(self, row: int) -> None:
+        """Note a stir, to be classed later."""
+        self._stir, self.due = row, row + self._wait - 1
+
+    def settle(self, row: int, balanced: bool) -> None:
+        """Class the pending stir with the rows up to `row`. Without a balance, look for a leak's timing."""
+        history, stir, self.due = self._history, self._stir, NEVER
+        began, alarmed = self._leaks.last_change
+        first = stir - _SLOW // 2
+        quiet = max(first - 2 * _SLOW - self._transit, row - DEPTH, 0)
+        first = max(first, (quiet + stir) // 2 + 1)
+        if (began <= row and stir <= alarmed + self._wait) or row <= first:
+            return
+        fronts = arrivals(history, quiet, first, row + 1)
+        if not fronts:
+            return
+        earliest = min(fronts, key=lambda column: fronts[column].onset)
+        seen = Comparison.of(history, quiet, first, (stir + row) // 2, row + 1)
+        change = seen.change()
+        ramp = fit_ramp(history.values(quiet, row + 1)[:, earliest], quiet, change[earliest])
+        when = {"onset": history.time(fronts[earliest].onset), "alarm": history.known(row)}
+        evidence = {
+            f"change in {name}": float(c) for name, c in zip(self._layout.columns, change, strict=True)
+        }
+        lasting = np.abs(change) > _MOVED_SIGMAS * seen.error(np.eye(len(change)))
+        if len(fronts) == 1 and lasting.sum() <= 1 and len(change) > 1:
+            if lasting[earliest]:
+                name = self._layout.columns[earliest]
+                reason = f"{name} moved to a new level, and no other sensor moved."
+                self._log.add(
+                    kind="sensor fault", sensor=name, fault="jump", reason=reason, evidence=evidence, **when
+                )
+            return
+        self._log.add(evidence=evidence, **when, **self._operation(fronts, change, ramp))
+
+    def _operation(self, fronts: dict[int, Ramp], change: Floats, ramp: Ramp) -> dict[str, str]:
+        layout = self._layout
+        flows, heads = change[layout.is_flow], change[~layout.is_flow]
+        if len(flows) and len(heads):
+            # A wave from the inlet moves head and flow the same way; one from the outlet, opposite ways.
+            from_inlet = flows.mean() * heads.mean() > 0
+        else:
+            columns = sorted(fronts)
+            lead = fronts[columns[-1]].onset - fronts[columns[0]].onset
+            from_inlet = lead > 0 if self._transit > 2 else abs(change[0]) > abs(change[-1])
+        now = np.nan_to_num(self._history.values(self._stir, self._stir + 1)[0])
+        forward = now[layout.is_flow].sum() >= 0 if len(flows) else now[0] >= now[-1]
+        abrupt = (ramp.stop - ramp.start - 1) * self._tick <= _ABRUPT
+        kind: EventKind = "pump change" if from_inlet == forward and abrupt else "valve change"
+        manner, end = "An abrupt" if abrupt else "A gradual", "inlet" if from_inlet else "outlet"
+        return {"kind": kind, "reason": f"{manner} change came from the {end}, and no lasting loss followed."}
+
+
+@kernel
+def _find_stirs(
+    values: Floats,
+    noise: Floats,
+    sensors: np.ndarray,
+    clock: np.ndarray,
+    wait: int,
+    transit: int,
+    begins: Bools,
+) -> None:
+    """A stir begins when a fast mean leaves a slow one. The statistics rest until the line is calm again."""
+    count, since = clock[0], clock[1]
+    for row in range(len(values)):
+        count += 1
+        since += 1
+        for column in range(len(sensors)):
+            sensor, value = sensors[column], values[row, column]
+            if math.isnan(sensor.slow):
+                sensor.fast = sensor.slow = value
+                continue
+            sensor.fast += (value - sensor.fast) / min(count, _FAST)
+            # The slow mean catches up late in a stir, to be ready for the next.
+            sensor.slow += (value - sensor.slow) / min(
+                count, _SLOW // 4 if 2 * transit < since < wait else _SLOW
+            )
+            gap = sensor.fast - sensor.slow
+            ratio = gap * gap / noise[row, column] ** 2
+            if since >= wait:
+                if ratio > _STIR_SIGMAS**2 * sensor.ratio and abs(gap) > sensor.floor and count > _FAST:
+                    begins[row], since = True, 0
+                sensor.ratio += (min(ratio, _CALM_SIGMAS**2 * sensor.ratio) - sensor.ratio) / MEMORY
+                sensor.ratio = max(sensor.ratio, 0.5 / _FAST)
+    clock[0], clock[1] = count, since

@@ -1,0 +1,125 @@
+"""The detector's stages, joined: ticks, sensor health, the balance, and the events."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from pfleak.arrays import Bools, Floats
+from pfleak.detection.balance import COLUMNS, Balance, choose_meters
+from pfleak.detection.events import Log
+from pfleak.detection.faults import Faults
+from pfleak.detection.health import DROPOUT, Rows, Screen
+from pfleak.detection.history import History
+from pfleak.detection.layout import Layout
+from pfleak.detection.leaks import NEVER, Leaks
+from pfleak.detection.operations import Operations
+from pfleak.detection.steps import alarm_sigmas
+from pfleak.detection.ticks import LONGEST_FILLED_GAP, Ticker, choose_tick
+
+# The opening shows the sampling rates and the noise. It is then run through like any other samples.
+_OPENING_SAMPLES, _FEWEST_SAMPLES, _LONGEST_OPENING = 32, 4, 4096
+
+
+def opening_length(layout: Layout, values: Floats) -> int:
+    """How many of the first rows make the opening; zero while more are needed."""
+    counts = np.cumsum(np.isfinite(layout.pick(values[:_LONGEST_OPENING])), axis=0)
+    enough = (counts.max(axis=1) >= _OPENING_SAMPLES) & ((counts == 0) | (counts >= _FEWEST_SAMPLES)).all(
+        axis=1
+    )
+    enough[_LONGEST_OPENING - 1 :] = True
+    return int(enough.argmax()) + 1 if enough.any() else 0
+
+
+class Watch:
+    """A running detector, set up from the opening samples of its stream."""
+
+    def __init__(self, layout: Layout, time: Floats, values: Floats, log: Log, false_alarms: float) -> None:
+        self._layout = layout
+        layout.open(values)
+        readings = layout.pick(values)
+        span = max(time[-1] - time[0], 1e-3)
+        usual, mean = np.array([_periods(time[np.isfinite(column)], span) for column in readings.T]).T
+        meters = usual[layout.is_flow & (usual < span)]
+        self._tick = tick = choose_tick(usual, meters.max(initial=0.0), layout.pipeline.transit_time)
+        self._periods = np.maximum(mean, tick)
+        self._ticker = Ticker(float(time[0]), tick, layout.clock_offsets)
+        _, opening = Ticker(float(time[0]), tick, layout.clock_offsets).push(
+            time, layout.heads_and_flows(values), final=True
+        )
+        layout.open(values)  # back to the start, since the opening is run through again
+        reach = round(layout.pipeline.transit_time / tick) + 1
+        self._screen = Screen(layout, opening, self._periods, tick, reach, known=float(time[-1]))
+        self._sigmas = alarm_sigmas(false_alarms, tick)
+        self._history = History(len(layout.columns))
+        self._faults = Faults(layout.columns, self._history, log)
+        self._leaks = Leaks(layout, self._history, log, tick)
+        self._operations = Operations(layout, self._history, log, self._leaks, tick)
+        self._live = np.zeros(len(layout.columns), np.bool_)
+        self._balance: Balance | None = None
+        self._time = np.inf
+
+    def push(self, time: Floats, values: Floats, final: bool = False) -> None:
+        """Take the next samples, in SI units and the pipeline's sensor order."""
+        ticks, means = self._ticker.push(time, self._layout.heads_and_flows(values), final)
+        rows = self._screen.push(ticks, means, final)
+        live = rows.states < DROPOUT
+        turns = [] if live.all() else (np.flatnonzero((live[1:] != live[:-1]).any(axis=1)) + 1).tolist()
+        for first, stop in pairwise([0, *turns, len(live)]):
+            if first < stop and (live[first] != self._live).any():
+                self._rebalance(live[first], rows.values[first])
+            while first < stop:
+                last = min(stop, first + self._history.make_room())
+                self._judge(rows.part(first, last))
+                first = last
+
+    def finish(self) -> None:
+        """Judge whatever was waiting for more samples."""
+        self.push(np.empty(0), np.empty((0, len(self._layout.pipeline.sensors))), final=True)
+        if self._operations.due != NEVER:
+            self._operations.settle(self._history.stop - 1, self._balance is not None)
+        self._leaks.stop()
+
+    def _rebalance(self, live: Bools, levels: Floats) -> None:
+        """Go on with the sensors that are alive now."""
+        self._leaks.stop()
+        self._live, self._balance = live.copy(), None
+        meters = choose_meters(self._layout, live)
+        if meters:
+            self._balance = Balance(self._layout, live, meters, levels, self._tick, self._periods)
+            self._leaks.watch(self._balance, self._sigmas)
+
+    def _judge(self, rows: Rows) -> None:
+        """Add rows to the history, and take up what happens in them in order."""
+        seams = np.diff(rows.time, prepend=self._time) > (LONGEST_FILLED_GAP + 0.5) * self._tick
+        self._time, first = rows.time[-1], self._history.stop
+        balance = self._balance.push(rows, seams) if self._balance else np.zeros((len(seams), COLUMNS))
+        self._history.append(rows, balance)
+        stirs, turns = self._operations.stirs(rows), self._faults.turns(rows.states)
+        marks = seams | stirs
+        marks[turns] = True
+        for index in np.flatnonzero(marks).tolist():
+            self._advance(first + index)
+            if seams[index]:
+                self._faults.outage(first + index)
+            if stirs[index]:
+                self._operations.begin(first + index)
+            self._faults.turn(first + index, rows.states[index], rows.readings[index])
+        self._advance(self._history.stop)
+
+    def _advance(self, stop: int) -> None:
+        due = self._operations.due
+        if due < stop:
+            self._leaks.advance(due + 1)
+            self._operations.settle(due, self._balance is not None)
+        self._leaks.advance(stop)
+
+
+def _periods(time: Floats, otherwise: float) -> tuple[float, float]:
+    """The usual time between a sensor's samples, and the mean with its short gaps."""
+    steps = np.sort(time[1:] - time[:-1])
+    steps = steps[steps > 0]
+    if not len(steps):
+        return otherwise, otherwise
+    median = steps[(len(steps) - 1) // 2]
+    usual = steps[np.abs(steps - median) < median / 2].mean()
+    return usual, np.minimum(steps, LONGEST_FILLED_GAP * usual).mean()
