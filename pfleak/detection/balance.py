@@ -108,6 +108,7 @@ class Balance:
     """The loss between `meters`, row by row, starting from the steady readings `levels`.
 
     Attributes:
+        metered: Whether both meters are real.
         settling: Ticks that the line takes to settle after a change.
         pack_error: The share of a lasting change in line pack that may be wrong.
         flow_error: The share of a lasting change in throughput that may show as a loss.
@@ -129,6 +130,7 @@ class Balance:
         gauges = np.flatnonzero(live & ~layout.is_flow)
         real = [meter.first for meter in meters if meter.is_real]
         flow = levels[real[0]] if real else _flow_from_gradient(layout, gauges, levels)
+        self.metered = len(real) == 2
         self.pipe = Pipe(pipeline, flow)
         self._meters = self._modelled_meters(positions, flow)
         self.memories = self._meters["memory"].copy()
@@ -155,7 +157,9 @@ class Balance:
         fading = transit + slowest
         bracketed = len(inside) > 1 and np.ptp(positions[inside]) > (down.position - up.position) / 2
         self.pack_error = _PACK_ERROR if bracketed else 3 * _PACK_ERROR
-        self.flow_error = _GAIN_ERROR if len(real) == 2 else _FRICTION_ERROR
+        # An error in friction cancels between two stand-ins on the same kind of pipe.
+        alike = len(real) == 0 and len(pipeline.sections) == 1
+        self.flow_error = _GAIN_ERROR if self.metered else _FRICTION_ERROR / (2 if alike else 1)
         if not len(gauges):
             # The pack cannot be seen, so any imbalance may be pack until the line has had time to settle.
             lag += 2 * transit + diffusion

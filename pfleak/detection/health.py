@@ -21,6 +21,7 @@ _DROPOUT_PERIODS = 30.0
 _FEWEST_FROZEN = 10
 # Three times the run that independent samples would give once in 10⁹, since real ones are correlated.
 _FROZEN_LOG_ODDS = 3 * math.log(1e9)
+_FROZEN_RUN = -(2**62)  # stays negative however long the freeze lasts
 _LARGEST_VARIANCE_RATIO = 10.0
 
 _SENSOR = np.dtype(
@@ -68,13 +69,13 @@ class Screen:
     ) -> None:
         samples = [column[np.isfinite(column)] for column in opening.T]
         self._sensors = np.zeros(len(samples), _SENSOR)
-        self._sensors["last"] = np.nan
         self._sensors["floor"] = layout.noise_floor
         self._sensors["period"] = periods / tick
         self._sensors["variance"] = [noise_level(column) ** 2 for column in samples]
         self._sensors["repeats"] = [np.mean(c[1:] == c[:-1]) if len(c) > 1 else 0.5 for c in samples]
         self._sensors["count"] = [len(column) for column in samples]
         levels = np.array([np.sort(c[:9])[len(c[:9]) // 2] if len(c) else np.nan for c in samples])
+        self._sensors["last"] = levels
         longest = longest_spikes(layout.is_flow, periods, tick)
         self._spikes = SpikeFinder(levels, layout.to_head, longest, reach, ahead=int(longest.max()))
         self._held = levels
@@ -126,8 +127,8 @@ def _follow(values: Floats, sensors: np.ndarray, sigma: Floats, noise: Floats, s
                     sensor.period += (wait - sensor.period) / min(max(sensor.count, 1), 16)
                 sensor.last, sensor.age = value, 0
                 if sensor.run >= _FEWEST_FROZEN and sensor.variance > sensor.floor**2 / 4:
-                    if -sensor.run * math.log(sensor.repeats + 1 / (sensor.count + 1)) > _FROZEN_LOG_ODDS:
-                        sensor.run = -(2**62)
+                    surprise = -sensor.run * math.log(sensor.repeats + 1 / (sensor.count + 1))
+                    sensor.run = _FROZEN_RUN if surprise > _FROZEN_LOG_ODDS else sensor.run
             if math.isnan(sensor.last) or sensor.age > _DROPOUT_PERIODS * sensor.period:
                 states[row, column] = DROPOUT
             elif sensor.run < 0:

@@ -9,9 +9,9 @@ from pfleak.detection.balance import FLOW, LOSS, Balance
 from pfleak.detection.events import Event, Log
 from pfleak.detection.history import DEPTH, History
 from pfleak.detection.layout import Layout
-from pfleak.detection.onsets import Ramp, arrivals, fit_ramp
+from pfleak.detection.onsets import Ramp, arrivals, first_arrival, fit_ramp
 from pfleak.detection.steps import Step, StepTest
-from pfleak.detection.witnesses import Comparison, second_opinion, station
+from pfleak.detection.witnesses import Comparison, second_opinion, station, wave_flow
 
 NEVER = 2**62
 _PATIENCE = 64
@@ -20,6 +20,7 @@ _LONGEST_REVIEW = DEPTH // 4
 _LEFT_OPEN = 0.4
 # Changes within this share of an open leak are that leak answering to the pressure.
 _BREATHING = 0.2
+_HIDDEN = 1.3
 
 
 @dataclass
@@ -53,6 +54,7 @@ class Leaks:
         self._transit = math.ceil(layout.pipeline.transit_time / tick)
         self._open: dict[int, tuple[Event, float]] = {}
         self._shift: _Shift | None = None
+        self._timed = 0, -NEVER
         self._balance: Balance
         self._test: StepTest
         self._watching = False
@@ -85,6 +87,30 @@ class Leaks:
             elif self._shift and due < stop:
                 self._review(self._shift, due)
 
+    def timed(self, sign: int, front: Ramp, row: int) -> bool:
+        """Open or close a leak on the timing of a pressure front alone. False if there was none to close."""
+        history = self._history
+        if sign < 0:
+            if self._shift and self._shift.due == NEVER:
+                self._book(self._shift)
+                self._shift = None
+            if not self._open:
+                return False
+            self._log.revise(self._open.pop(max(self._open))[0], end=history.time(front.onset))
+            return True
+        flow = wave_flow(self._layout, history, front.start, min(self._transit, row - front.start - 1))
+        event = self._log.add(
+            kind="leak",
+            onset=history.time(front.onset),
+            alarm=history.known(row),
+            leak_flow=flow,
+            reason=f"A fall in pressure, as from a loss of {1000 * flow:.3g} L/s, began between two sensors.",
+            evidence={"wave_flow": flow},
+        )
+        self._open[event.number] = event, 0.0
+        self._timed = event.number, row
+        return True
+
     def _alarm(self, step: Step, floor: int) -> None:
         first = max(floor, step.row - max(6 * step.width, _PATIENCE), self._history.first)
         ramp = fit_ramp(self._history.series(LOSS, first, step.row + 1), first, step.size)
@@ -108,6 +134,9 @@ class Leaks:
                 undone = shift.size < 0 < step.size and not shift.closed
                 self._shift.echo = abs(shift.size) * (1 + _BREATHING if undone else _BREATHING)
                 self._shift.fault = shift.fault
+        number, alarmed = self._timed
+        if step.size > 0 and number in self._open and ramp.start < alarmed + settling:
+            self._shift.event = self._open.pop(number)[0]  # the balance has caught up with the timing
         self._review(self._shift, step.row)
 
     def _review(self, shift: _Shift, row: int, final: bool = False) -> None:
@@ -156,12 +185,17 @@ class Leaks:
     def _confirm(self, shift: _Shift, row: int, seen: Comparison, last_chance: bool) -> bool:
         """Whether the change is in the line. If it stays in one sensor, that is reported."""
         up, down = self._balance.meters
-        verdict, column = second_opinion(self._layout, (up.position + down.position) / 2, shift.sign, seen)
+        middle = (up.position + down.position) / 2
+        verdict, column = second_opinion(self._layout, middle, shift.sign, self._throughput(shift), seen)
         overdue = last_chance or row - shift.ramp.start >= max(2 * self._balance.settling, _PATIENCE)
-        shift.on_line = verdict == "line" or (verdict == "unsure" and overdue and not shift.fault)
+        # Without a clear sign that one sensor is to blame, a loss is taken to be real.
+        shift.on_line = verdict == "line" or (verdict != "sensor" and overdue and not shift.fault)
         if verdict == "sensor" and overdue:
             self._blame(shift, row, column, seen)
         return shift.on_line
+
+    def _throughput(self, shift: _Shift) -> float:
+        return abs(float(self._history.series(FLOW, shift.quiet, shift.ramp.start + 1).mean()))
 
     def _blame(self, shift: _Shift, row: int, column: int, seen: Comparison) -> None:
         name, change = self._layout.columns[column], float(seen.change()[column])
@@ -187,15 +221,20 @@ class Leaks:
             if self._transit > 4 and first - shift.quiet >= _PATIENCE // 4:
                 quiet = max(shift.quiet, first - 2 * _PATIENCE)
                 fronts = arrivals(self._history, quiet, first, min(row, stop + self._transit) + 1)
-                earliest = min((front.onset for front in fronts.values()), default=math.inf)
+                earliest = fronts[first_arrival(fronts)].ramp.onset if fronts else math.inf
                 onset = earliest if first <= earliest <= max(stop, start + self._transit // 2) else onset
             shift.onset = self._history.time(onset)
         return shift.onset
 
     def _report(self, shift: _Shift, row: int, settled: Comparison | None) -> None:
         size = shift.size if shift.size > 0 else shift.step.size
+        if not self._balance.metered:
+            # Between two sensors that stand in for a meter, only a part of the leak shows in the balance.
+            start = shift.ramp.start
+            wave = wave_flow(self._layout, self._history, start, min(self._transit, row - start - 1))
+            size = wave if wave > _HIDDEN * size else size
         place = station(self._layout, self._balance.meters, settled) if settled else None
-        flow = abs(float(self._history.series(FLOW, shift.quiet, shift.ramp.start + 1).mean()))
+        flow = self._throughput(shift)
         share = f" ({size / flow:.1%} of the flow)" if size < flow else ""
         where = f"at the {place} station" if place else "from the line"
         found = {
@@ -225,8 +264,8 @@ class Leaks:
         """Enter a finished change: a new leak, or a change in the flow of those that are open."""
         total = sum(flow for _, flow in self._open.values())
         if shift.event:
-            self._open[shift.event.number] = shift.event, shift.event.leak_flow or 0.0
-        elif shift.on_line and not shift.closed and total + shift.size > 0:
+            self._open[shift.event.number] = shift.event, max(shift.size, 0.0)
+        elif shift.on_line and not shift.closed and total > max(-shift.size, 0):
             self._open = {
                 n: (event, flow * (1 + shift.size / total)) for n, (event, flow) in self._open.items()
             }

@@ -11,6 +11,7 @@ from pfleak.detection.history import History
 _GRID = 32
 _SLACK_SIGMAS = 1.0
 _DEPARTURE_SIGMAS = 10.0
+_RAMP_PENALTY = 5.0
 
 
 class Ramp(NamedTuple):
@@ -25,17 +26,28 @@ class Ramp(NamedTuple):
         return self.start + 0.5 / (self.stop - self.start)
 
 
-def fit_ramp(series: Floats, first: int, sign: float) -> Ramp:
+def fit_ramp(series: Floats, first: int, sign: float, penalty: float = 0.0) -> Ramp:
     """The level, ramp and level that fit best, rising if `sign` is positive; `series` begins at row `first`.
+
+    A ramp is preferred to an abrupt step only if its sum of squares is smaller by `penalty`.
 
     >>> fit_ramp(np.array([0.0, 0, 0, 1, 2, 3, 3, 3]), first=100, sign=1)
     Ramp(start=102, stop=105)
     """
-    start, stop = _best_ramp(sign * (series - series.mean()), np.zeros((len(series) + 1, 2)))
+    centred = math.copysign(1.0, sign) * (series - series.mean())
+    start, stop = _best_ramp(centred, penalty, np.zeros((len(series) + 1, 2)))
     return Ramp(first + start, first + stop)
 
 
-def arrivals(history: History, quiet: int, first: int, stop: int) -> dict[int, Ramp]:
+class Front(NamedTuple):
+    """A sensor's first departure: its ramp, the row by which it was sure, and its height over the noise."""
+
+    ramp: Ramp
+    sure: int
+    height: float
+
+
+def arrivals(history: History, quiet: int, first: int, stop: int) -> dict[int, Front]:
     """The first front at each sensor that moves in rows `first` to `stop`, after quiet rows from `quiet`."""
     quiet = max(quiet, history.first)
     values = history.values(quiet, stop)
@@ -45,10 +57,17 @@ def arrivals(history: History, quiet: int, first: int, stop: int) -> dict[int, R
     for column, score in enumerate(np.ascontiguousarray(scores.T)):
         left, sure = _departure(score, len(calm))
         if sure:
-            begin = max(left - 4 * (sure - left) - _GRID, 0)
+            begin = max(left - 2 * (sure - left) - _GRID // 2, 0)
             window = score[begin : 2 * sure - left + 2]
-            fronts[column] = fit_ramp(window, quiet + begin, math.copysign(1.0, score[sure]))
+            ramp = fit_ramp(window, quiet + begin, score[sure], _RAMP_PENALTY)
+            fronts[column] = Front(ramp, quiet + sure, float(window[ramp.stop - quiet - begin :].mean()))
     return fronts
+
+
+def first_arrival(fronts: dict[int, Front]) -> int:
+    """The sensor that moved first. Faint fronts are badly timed, so only those sure soonest compete."""
+    soonest = min(front.sure for front in fronts.values())
+    return min((c for c, f in fronts.items() if f.sure <= soonest + 1), key=lambda c: fronts[c].ramp.onset)
 
 
 @kernel
@@ -67,7 +86,7 @@ def _departure(score: Floats, first: int) -> tuple[int, int]:
 
 
 @kernel
-def _best_ramp(centred: Floats, sums: Floats) -> tuple[int, int]:
+def _best_ramp(centred: Floats, penalty: float, sums: Floats) -> tuple[int, int]:
     rows = len(centred)
     for row in range(rows):
         sums[row + 1, 0] = sums[row, 0] + centred[row]
@@ -85,7 +104,7 @@ def _best_ramp(centred: Floats, sums: Floats) -> tuple[int, int]:
                 ]
                 total = (length + 1) / 2 + after
                 squares = (length + 1) * (2 * length + 1) / (6 * length) + after
-                fit = product / math.sqrt(squares - total * total / rows)
+                fit = product * abs(product) / (squares - total * total / rows) - penalty * (length > 1)
                 if fit > best:
                     best, best_start, best_stop = fit, start, stop
         starts = (best_start - 2 * stride, best_start + 2 * stride + 1)

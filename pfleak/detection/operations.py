@@ -10,8 +10,8 @@ from pfleak.detection.health import MEMORY, Rows
 from pfleak.detection.history import DEPTH, History
 from pfleak.detection.layout import Layout
 from pfleak.detection.leaks import NEVER, Leaks
-from pfleak.detection.onsets import Ramp, arrivals, fit_ramp
-from pfleak.detection.witnesses import Comparison
+from pfleak.detection.onsets import Front, Ramp, arrivals, first_arrival, fit_ramp
+from pfleak.detection.witnesses import Comparison, inner_source
 
 _FAST, _SLOW = 4, 48
 _STIR_SIGMAS, _CALM_SIGMAS = 7.0, 3.0
@@ -20,8 +20,6 @@ _MOVED_SIGMAS = 5.0
 _SMALLEST_WAVE = 0.003
 # A change at the supply end that is over within this many seconds is a pump's.
 _ABRUPT = 15.0
-# The wave speed may be a few percent off, so only a clearly shorter delay puts the source inside.
-_INSIDE = 0.9
 
 _SENSOR = np.dtype([(name, float) for name in ("fast", "slow", "ratio", "floor")])
 
@@ -55,8 +53,8 @@ class Operations:
         """Note a stir, to be classed later."""
         self._stir, self.due = row, row + self._wait - 1
 
-    def settle(self, row: int, balanced: bool) -> None:
-        """Class the pending stir with the rows up to `row`. Without a balance, look for a leak's timing."""
+    def settle(self, row: int, metered: bool) -> None:
+        """Class the pending stir with the rows up to `row`. Unless both ends are metered, look for a leak's timing."""
         history, stir, self.due = self._history, self._stir, NEVER
         began, alarmed = self._leaks.last_change
         first = stir - _SLOW // 2
@@ -67,11 +65,11 @@ class Operations:
         fronts = arrivals(history, quiet, first, row + 1)
         if not fronts:
             return
-        earliest = min(fronts, key=lambda column: fronts[column].onset)
+        earliest = first_arrival(fronts)
         seen = Comparison.of(history, quiet, first, (stir + row) // 2, row + 1)
         change = seen.change()
         ramp = fit_ramp(history.values(quiet, row + 1)[:, earliest], quiet, change[earliest])
-        when = {"onset": history.time(fronts[earliest].onset), "alarm": history.known(row)}
+        when = {"onset": history.time(fronts[earliest].ramp.onset), "alarm": history.known(row)}
         evidence = {
             f"change in {name}": float(c) for name, c in zip(self._layout.columns, change, strict=True)
         }
@@ -84,9 +82,12 @@ class Operations:
                     kind="sensor fault", sensor=name, fault="jump", reason=reason, evidence=evidence, **when
                 )
             return
+        sign = 0 if metered else inner_source(self._layout, fronts, self._tick)
+        if sign and self._leaks.timed(sign, fronts[earliest].ramp, row):
+            return
         self._log.add(evidence=evidence, **when, **self._operation(fronts, change, ramp))
 
-    def _operation(self, fronts: dict[int, Ramp], change: Floats, ramp: Ramp) -> dict[str, str]:
+    def _operation(self, fronts: dict[int, Front], change: Floats, ramp: Ramp) -> dict[str, str]:
         layout = self._layout
         flows, heads = change[layout.is_flow], change[~layout.is_flow]
         if len(flows) and len(heads):
@@ -94,11 +95,11 @@ class Operations:
             from_inlet = flows.mean() * heads.mean() > 0
         else:
             columns = sorted(fronts)
-            lead = fronts[columns[-1]].onset - fronts[columns[0]].onset
+            lead = fronts[columns[-1]].ramp.onset - fronts[columns[0]].ramp.onset
             from_inlet = lead > 0 if self._transit > 2 else abs(change[0]) > abs(change[-1])
         now = np.nan_to_num(self._history.values(self._stir, self._stir + 1)[0])
         forward = now[layout.is_flow].sum() >= 0 if len(flows) else now[0] >= now[-1]
-        abrupt = (ramp.stop - ramp.start - 1) * self._tick <= _ABRUPT
+        abrupt = (ramp.stop - ramp.start - 1) * self._tick <= max(_ABRUPT, layout.pipeline.transit_time / 2)
         kind: EventKind = "pump change" if from_inlet == forward and abrupt else "valve change"
         manner, end = "An abrupt" if abrupt else "A gradual", "inlet" if from_inlet else "outlet"
         return {"kind": kind, "reason": f"{manner} change came from the {end}, and no lasting loss followed."}

@@ -30,8 +30,10 @@ _SHORTEST_REFERENCE = 12
 _TESTS_PER_TICK = 2
 _SECONDS_PER_YEAR = 365.25 * 86400
 # Flow meters wander by this share of their reading.
-_SMALLEST_LEAK = 0.002
-_PAST_TESTS = 48
+_SMALLEST_LEAK = 0.004
+_PAST_TESTS, _WIDEST_STRIDE, _CLIP = 96, 16, 6.0
+# Correlated noise also has heavier tails than white, so its excess counts for more.
+_HEAVY_TAILS = 1.2
 # Running totals: of the loss, and then of that volume, the pack, the doubt and the flow.
 _VOLUME, _VOLUMES, _PACKS, _DOUBTS, _FLOWS = range(5)
 
@@ -118,26 +120,37 @@ def _variance(balance: Floats, row: int, width: int, reference: int, up: float, 
 
 
 @inline_kernel
+def _reference(width: int, memory: float) -> int:
+    """Rows to compare a window with: many, unless the noise walks, when the nearest are the best."""
+    return max(width, 16) if memory > width else max(4 * width, 64)
+
+
+@inline_kernel
 def _colour(
     balance: Floats, totals: Floats, first: int, stop: int, width: int, up: float, down: float
 ) -> float:
     """How many times white noise the bends of rows `first` to `stop` were: real noise is correlated."""
-    probe = width
-    while probe > 2 and 8 * probe > stop - first:
+    rows, probe = stop - first, width
+    while probe > 2 and 8 * probe > rows:
         probe //= 2
-    tests = min((stop - first - 3 * probe) // (probe // 2), _PAST_TESTS)
+    reference = min(_reference(probe, max(up, down)), max(rows // 4, probe))
+    room = rows - reference - probe - probe // 2
+    stride = max(probe // 2, min(room // _PAST_TESTS, _WIDEST_STRIDE))
+    tests = min(room // stride, _PAST_TESTS)
     if tests < 4:
         return 2.0
-    # A mean of logarithms, so that a few real events in the past count for little.
-    white = _variance(balance, stop - 1, probe, probe, up, down)
-    logarithms = 0.0
-    for test in range(tests):
-        bend = _bend(totals, _VOLUMES, stop - test * (probe // 2), probe, probe)
-        logarithms += math.log(0.25 + bend * bend / white)
-    colour = math.sqrt(max(1.15 * math.exp(logarithms / tests), 1.0))
+    white = _variance(balance, stop - 1, probe, reference, up, down)
+    # A mean square that is clipped at a few times itself, so that real events in the past count for little.
+    ratio = 1.0
+    for _ in range(4):
+        squares = 0.0
+        for test in range(tests):
+            bend = _bend(totals, _VOLUMES, stop - test * stride, probe, reference)
+            squares += min(bend * bend / white, _CLIP * ratio)
+        ratio = max(squares / tests, 1.0)
     # Where the past is too short to show the full width, the trend with width is carried on.
-    growth = min(math.log(colour) / math.log(2 * probe), 0.5)
-    return colour * math.exp(growth * math.log(width / probe))
+    growth = min(math.log(ratio) / math.log(2 * probe), 1.0)
+    return math.exp(0.5 * (_HEAVY_TAILS * math.log(ratio) + growth * math.log(width / probe)))
 
 
 @kernel
@@ -166,7 +179,7 @@ def _scan(
         while row >= first and width < _LONGEST and stop & (width // 2 - 1) == 0:
             width *= 2
             span = width + width // 2
-            reference = min(max(4 * width, 64), stop - span - anchor)
+            reference = min(_reference(width, max(up, down)), stop - span - anchor)
             if reference < max(width // 2, _SHORTEST_REFERENCE):
                 break
             size = _bend(totals, _VOLUMES, stop, width, reference)

@@ -76,8 +76,12 @@ class Watch:
         """Judge whatever was waiting for more samples."""
         self.push(np.empty(0), np.empty((0, len(self._layout.pipeline.sensors))), final=True)
         if self._operations.due != NEVER:
-            self._operations.settle(self._history.stop - 1, self._balance is not None)
+            self._operations.settle(self._history.stop - 1, self._metered)
         self._leaks.stop()
+
+    @property
+    def _metered(self) -> bool:
+        return self._balance is not None and self._balance.metered
 
     def _rebalance(self, live: Bools, levels: Floats) -> None:
         """Go on with the sensors that are alive now."""
@@ -110,7 +114,7 @@ class Watch:
         due = self._operations.due
         if due < stop:
             self._leaks.advance(due + 1)
-            self._operations.settle(due, self._balance is not None)
+            self._operations.settle(due, self._metered)
         self._leaks.advance(stop)
 
 

@@ -1,6 +1,7 @@
 """Who saw a step in the loss, and from where: the line, a station, or a single sensor."""
 
 import math
+from itertools import pairwise
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -9,12 +10,18 @@ from pfleak.arrays import Floats
 from pfleak.detection.balance import Meter
 from pfleak.detection.history import History
 from pfleak.detection.layout import Layout
+from pfleak.detection.onsets import Front, first_arrival
 from pfleak.hydraulics.friction import friction_slope
 
-_WITNESS_SIGMAS = 4.0
+_SURE_SIGMAS, _LIKELY_SIGMAS = 4.0, 2.5
 # Shares of the largest sensor's change: the least that counts as an echo of a leak, the least that
 # shows the line astir whichever way it points, and the error within which silence is telling.
-_FAINTEST_ECHO, _ASTIR, _TELLING = 0.02, 0.15, 0.04
+_FAINTEST_ECHO, _ASTIR, _TELLING = 0.03, 0.15, 0.03
+_ASTIR_FLOW = 0.005
+_SHORTEST_CALM = 8
+# The wave speed may be a few percent off, so only a clearly shorter delay puts a source inside a span.
+_INSIDE = 0.92
+_CLEAR_FRONT = 4.0
 # A loss within this share of the length from an end is in the station.
 _STATION = 0.01
 
@@ -28,7 +35,7 @@ class Comparison(NamedTuple):
 
     @classmethod
     def of(cls, history: History, quiet: int, first: int, settled: int, stop: int) -> "Comparison":
-        """Rows `quiet` to `first` against rows `settled` to `stop`. A sensor with no readings shows no change."""
+        """Rows `quiet` to `first` against `settled` to `stop`. A sensor with no readings counts as zero."""
         before, after = history.values(quiet, first), history.values(settled, stop)
         present = np.isfinite(before[0])
         return cls(np.where(present, before, 0.0), np.where(present, after, 0.0), history.noise(first))
@@ -47,35 +54,80 @@ class Comparison(NamedTuple):
         if not quarter:
             return self.white_error(weights)
         quarters = (self.before[-4 * quarter :] @ weights).reshape(4, quarter, -1).mean(axis=1)
-        return np.maximum(self.white_error(weights), quarters.std(axis=0))
+        wander = np.maximum(quarters.var(axis=0) - self.noise**2 @ weights**2 / quarter, 0)
+        return np.sqrt(self.white_error(weights) ** 2 + wander)
 
 
-Verdict = Literal["line", "sensor", "unsure"]
+Verdict = Literal["line", "likely", "sensor", "unsure"]
 
 
-def second_opinion(layout: Layout, middle: float, sign: float, seen: Comparison) -> tuple[Verdict, int]:
+def second_opinion(
+    layout: Layout, middle: float, sign: float, throughput: float, seen: Comparison
+) -> tuple[Verdict, int]:
     """Whether others bear out the sensor that moved most, and that sensor's column.
 
     A leak lowers every pressure, raises the flow upstream of it and lowers it downstream of it. A meter
     that jumps moves nothing else.
     """
     change = seen.change()
-    suspect = int(np.argmax(np.abs(change) * layout.to_head))
-    expected = sign * np.where(layout.is_flow & (layout.positions < middle), 1.0, -1.0) * layout.to_head
+    heights = np.abs(change) * layout.to_head
+    suspect = int(heights.argmax())
     others = seen.before.any(axis=0) | seen.after.any(axis=0)
     others[suspect] = False
-    groups = [group for group in (others & layout.is_flow, others & ~layout.is_flow) if group.any()]
+    least = max(_ASTIR * heights[suspect], _ASTIR_FLOW * throughput * layout.pipeline.impedances[0])
+    errors = seen.white_error(np.diag(layout.to_head))
+    if (others & (heights > np.maximum(least, 2 * _SURE_SIGMAS * errors))).any():
+        return "line", suspect
+    if len(seen.before) < _SHORTEST_CALM:
+        return "sensor", suspect  # it was never steady, like a meter that is warming up
+    groups = [
+        group / group.sum() for group in (others & layout.is_flow, others & ~layout.is_flow) if group.any()
+    ]
     if not groups:
         return "unsure", suspect
-    weights = np.array([expected * group / group.sum() for group in groups]).T
-    scale = abs(change[suspect]) * layout.to_head[suspect] + 1e-30
-    shares, errors = change @ weights / scale, seen.error(weights) / scale
-    scores = shares / errors * (np.abs(shares) > _FAINTEST_ECHO)
-    together = max(scores.max(), scores.sum() / math.sqrt(len(groups)))
-    astir = (np.abs(scores) > 1.5 * _WITNESS_SIGMAS) & (np.abs(shares) > _ASTIR)
-    if together > _WITNESS_SIGMAS or astir.any():
-        return "line", suspect
+    # A pump's wander moves head and inflow the same way, so it cancels in the groups' mean.
+    expected = sign * np.where(layout.is_flow & (layout.positions < middle), 1.0, -1.0) * layout.to_head
+    weights = (expected * [*groups, sum(groups) / len(groups)]).T / (heights[suspect] + 1e-30)
+    shares, errors = change @ weights, seen.error(weights)
+    score = (shares / errors * (shares > _FAINTEST_ECHO)).max()
+    if score > _LIKELY_SIGMAS:
+        return ("line" if score > _SURE_SIGMAS else "likely"), suspect
     return ("sensor" if errors.min() < _TELLING else "unsure"), suspect
+
+
+def inner_source(layout: Layout, fronts: dict[int, Front], tick: float) -> int:
+    """1 if a fall in pressure began between two sensors, −1 if a rise did, and 0 otherwise.
+
+    A wave from beyond a pair of sensors takes the whole travel time from one to the other.
+    """
+    gauges = [column for column in sorted(fronts) if not layout.is_flow[column]]
+    first = first_arrival(fronts)
+    for pair in pairwise(gauges):
+        near, far = sorted((fronts[column] for column in pair), key=lambda front: front.sure)
+        travel = np.ptp(layout.pipeline.travel_time(layout.positions[list(pair)])) / tick
+        blur = sum(0.5 + (f.ramp.stop - f.ramp.start) / 4 + (f.sure - f.ramp.start) / 4 for f in (near, far))
+        clear = min(abs(near.height), abs(far.height)) > _CLEAR_FRONT and near.height * far.height > 0
+        leading = near.sure <= fronts[first].sure + 1
+        if clear and leading and abs(far.ramp.onset - near.ramp.onset) + blur < _INSIDE * travel:
+            return 1 if near.height < 0 else -1
+    return 0
+
+
+def wave_flow(layout: Layout, history: History, start: int, transit: int) -> float:
+    """The flow that sends out the fall in head seen within a transit of row `start`: q = 2·ΔH/B."""
+    gauges = np.flatnonzero(~layout.is_flow)
+    # Sensors at the ends see the wave together with its reflection.
+    gauges = gauges[1:-1] if len(gauges) > 2 else gauges
+    before, after = history.values(start - 64, start + 1), history.values(start + 1, start + transit + 2)
+    width = max(len(after) // 16, 1)
+    means = after[: len(after) // width * width].reshape(-1, width, after.shape[1]).mean(axis=1)
+    falls = (
+        before.mean(axis=0)
+        - means.min(axis=0, initial=math.inf)
+        - 2 * history.noise(start) / math.sqrt(width)
+    )
+    impedances = layout.pipeline.impedances[layout.pipeline.section_index(layout.positions)]
+    return float(np.nanmax(2 * (falls / impedances)[gauges], initial=0.0))
 
 
 def station(layout: Layout, meters: tuple[Meter, Meter], seen: Comparison) -> str | None:

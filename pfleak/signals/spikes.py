@@ -12,7 +12,9 @@ from pfleak.pipeline.model import Pipeline
 from pfleak.records.traces import Trace
 from pfleak.signals.noise import noise_level
 
-_JUMP_SIGMAS = 5.0
+_JUMP_SIGMAS = 7.0
+# The longer a spike, the higher it must be to stand out from correlated noise.
+_SIGMAS_PER_SAMPLE = 3.0
 # A spike is over once it is back within this share of its peak, or within the noise.
 _RETURNED = 0.1
 # A wave keeps at least this share of its height from one sensor to the next.
@@ -109,7 +111,7 @@ def _excursion(
     """The rows that an abrupt excursion lasts, with its tail, and its peak; no rows unless it comes back."""
     sign = 1.0 if values[row, column] > level else -1.0
     peak = rise = previous = 0.0
-    count = length = 0
+    count = length = lasted = 0
     for later in range(row, stop):
         height = sign * (values[later, column] - level)
         if math.isnan(height):
@@ -120,9 +122,11 @@ def _excursion(
         peak, previous = max(peak, height), height
         if count <= 2:
             rise = peak
+        if not length:
+            lasted = count - 1
         if length or abs(height) < max(3 * sigma, _RETURNED * peak):
             length = later - row + (1 if height > 2 * sigma else 0)
-    return (length if rise >= 0.5 * peak else 0), peak
+    return (length if rise >= 0.5 * peak and peak > _SIGMAS_PER_SAMPLE * sigma * lasted else 0), peak
 
 
 @inline_kernel
