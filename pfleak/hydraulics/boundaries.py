@@ -158,7 +158,7 @@ class Ends:
         return suction, shutoff, (shutoff - head) / self._flows[end] ** 2
 
     def _needed_head(self, end: int) -> float:
-        """The head at which a pump delivers its flow to a reservoir, or else keeps the line under pressure."""
+        """The head at which a pump delivers its flow to a tank, or else keeps the line under pressure."""
         other = self._boundaries[1 - end]
         loss, clearing = lift(self._pipeline, self._flows[end], end, self._friction_scale)
         if isinstance(other, Reservoir):

@@ -49,6 +49,8 @@ def value_at(points: Points | Floats, time: ArrayLike) -> Floats:
     >>> value_at(((1, 1), (1, 0.5), (3, 0)), [0, 1, 2, 4]).round(6).tolist()
     [1.0, 1.0, 0.25, 0.0]
     """
+    if len(points) == 1:
+        return np.full(np.shape(time), points[0][1])
     times, values = np.transpose(points)
     return np.interp(-np.asarray(time, float), -times[::-1] - 1e-13 * np.abs(times[::-1]), values[::-1])
 

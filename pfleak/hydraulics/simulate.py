@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pfleak.arrays import Floats
+from pfleak.arrays import Floats, Ints
 from pfleak.errors import SettingError
 from pfleak.hydraulics.boundaries import Ends, Pump, parse_boundary
 from pfleak.hydraulics.grid import Grid, best_reaches, make_grid
@@ -128,10 +128,10 @@ def simulate(
         [clocks[rate] - fault.clock_offset for rate, fault in zip(rates, faults, strict=True)]
     )
 
-    time = np.unique(np.concatenate(list(clocks.values())).round(9))
+    time, rows = _shared_axis(clocks)
     values = np.full((len(time), len(faults)), np.nan)
     for column, (fault, rate, truth, rng) in enumerate(zip(faults, rates, truths, sensor_rngs, strict=True)):
-        values[np.searchsorted(time, clocks[rate].round(9)), column] = fault.applied(clocks[rate], truth, rng)
+        values[rows[rate], column] = fault.applied(clocks[rate], truth, rng)
     return Simulation(
         time,
         values,
@@ -144,6 +144,14 @@ def simulate(
         leaks=run.true_leaks(),
         grid=grid,
     )
+
+
+def _shared_axis(clocks: dict[float, Floats]) -> tuple[Floats, dict[float, Ints | slice]]:
+    """Every sample time, and which of them belong to each rate."""
+    if len(clocks) == 1:
+        return next(iter(clocks.values())), dict.fromkeys(clocks, slice(None))
+    time = np.unique(np.concatenate(list(clocks.values())).round(9))
+    return time, {rate: np.searchsorted(time, clock.round(9)) for rate, clock in clocks.items()}
 
 
 def _parse_leaks(tables: Any, line: Pipeline, duration: float) -> list[LeakSetting]:

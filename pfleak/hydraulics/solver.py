@@ -60,8 +60,13 @@ class Solver:
         self._sections = np.searchsorted(joints, junctions[:-1], side="right") - 1
         self._reach_lengths = np.diff(grid.nodes)[junctions[:-1]]
         fluid, heights = pipeline.fluid, pipeline.elevation(grid.nodes)
-        friction = np.array([friction_coefficients(s, fluid) for s in pipeline.sections])[self._sections]
-        friction[:, 2:9] *= friction_scale * self._reach_lengths[:, None]
+        lengths = friction_scale * self._reach_lengths
+        friction = np.array(
+            [
+                friction_coefficients(pipeline.sections[s], fluid, dx)
+                for s, dx in zip(self._sections, lengths, strict=True)
+            ]
+        )
         vapour = (fluid.vapour_pressure - ATMOSPHERE) / fluid.specific_weight
         self.line = Line(
             junctions=junctions,
@@ -99,7 +104,9 @@ class Solver:
 
     def root_heads(self, heads: Floats) -> Floats:
         """√h at each leak from the heads by junction, and zero below atmospheric pressure."""
-        return np.sqrt(np.maximum(heads - self.line.elevation, 0)) @ self._shares.T
+        leaky = self._shares.any(axis=0)
+        pressure_heads = heads[..., leaky] - self.line.elevation[leaky]
+        return np.sqrt(np.maximum(pressure_heads, 0)) @ self._shares[:, leaky].T
 
     def start(self, steady: Steady, *, unsteady_friction: bool) -> None:
         """Set the state to `steady`."""
@@ -116,7 +123,8 @@ class Solver:
             np.repeat(values, np.diff(junctions)) for values in (flows, flows * self.line.impedance)
         )
         waves = np.array([head + np.r_[surge, 0], head - np.r_[0, surge]])
-        self.state = State(waves, np.array([flow, flow]), np.zeros((self.line.memory.shape[2], len(flow))))
+        shear = np.zeros((self.line.memory.shape[2], len(flow)))
+        self.state = State(np.array([waves, waves]), np.array([flow, flow]), shear, 0 * flow, 0 * waves)
 
     def run(self, ends: Floats, orifices: Floats, probes: Floats) -> Response:
         """A step for each row of `ends` (step, end, 2) and `orifices` (step, leak); read at `probes` m."""
@@ -124,6 +132,7 @@ class Solver:
         taps, along = self.grid.place(probes)
         tapped, heads = np.empty((len(ends), len(taps), 4)), np.empty((len(ends), len(junctions)))
         step, reach = advance(self.line, self.state, ends, orifices @ self._shares, taps, tapped, heads)
+        self.state.waves[0] = self.state.waves[len(ends) % 2]
         plus = tapped[..., 1] * (1 - along) + tapped[..., 2] * along
         minus = tapped[..., 0] * (1 - along) + tapped[..., 3] * along
         impedance = self.line.impedance[np.searchsorted(junctions, taps, side="right") - 1]
@@ -132,7 +141,7 @@ class Solver:
         passed = (self.leaks[:, None] < probes) | (probes >= self.pipeline.length)
         misplaced = self._shares @ (junctions[:, None] <= taps) - passed
         flows = (plus - minus) / (2 * impedance) + leak_flows @ misplaced
-        boiling = None if step < 0 else (step, float(self.grid.nodes[reach]))
+        boiling = None if reach < 0 else (step, float(self.grid.nodes[reach]))
         return Response((plus + minus) / 2, flows, leak_flows, boiling)
 
     def _march(self, wave: float, inlet: Floats, orifices: Floats, draws: Floats) -> Steady:

@@ -15,6 +15,7 @@ from pfleak.arrays import Bools, Floats, Ints, inline_kernel, kernel
 
 PRESCRIBED_FLOW = -1.0  # in place of an end's loss coefficient
 _BISECTIONS = 60
+_VAPOUR_CHECKS = 128  # while a wave runs the length of the line
 
 
 class Line(NamedTuple):
@@ -24,7 +25,7 @@ class Line(NamedTuple):
     elevation: Floats  # by junction
     impedance: Floats  # by stretch
     courant: Floats  # by stretch
-    friction: Floats  # (stretch, 15), for one reach
+    friction: Floats  # (stretch, 14), for one reach
     memory: Floats  # (stretch, 2, term): decay and gain of unsteady friction, for one reach
     vapour_head: Floats  # by reach
     one_way: Bools  # by end: whether it has a check valve
@@ -34,20 +35,28 @@ class Line(NamedTuple):
 class State(NamedTuple):
     """Everything that one step hands to the next."""
 
-    waves: Floats  # (plus or minus, node)
+    waves: Floats  # (present or next, plus or minus, node); the two swap roles each step
     flow: Floats  # (this step or the last, reach)
     shear: Floats  # (term, reach): the head that unsteady friction takes
+    drag: Floats  # by reach: its sum, without the part that depends on the new flow
+    tilt: Floats  # (plus or minus, node): the second-order change to the wave that leaves a reach
+
+
+@inline_kernel
+def _turbulent_excess(flow: float, c: Any) -> tuple[float, float]:
+    """What turbulence adds to the laminar resistance c[3], as a numerator and a denominator."""
+    x = abs(flow)
+    t = x if x > c[0] else c[0]  # one instruction each, which max() and min() are not
+    t = (t if t < c[1] else c[1]) - c[0]
+    numerator = c[4] + x * (c[5] + x * (c[6] + x * (c[7] + x * (c[8] + x * c[9]))))
+    return t * t * (c[2] - t) * numerator, c[10] + x * (c[11] + x * (c[12] + x * (c[13] + x)))
 
 
 @kernel
-def resistance(flow: float, c: Any) -> float:
+def resistance(flow: float, coefficients: Floats) -> float:
     """Head lost per m³/s of flow, from the numbers of `friction_coefficients`."""
-    x = abs(flow) * c[0]
-    share = min(max((x - 1.0) * c[1], 0.0), 1.0)
-    share = share * share * (3.0 - 2.0 * share)
-    numerator = c[3] + x * (c[4] + x * (c[5] + x * (c[6] + x * (c[7] + x * c[8]))))
-    denominator = c[9] + x * (c[10] + x * (c[11] + x * (c[12] + x * (c[13] + x * c[14]))))
-    return c[2] + share * (x * numerator / denominator - c[2])
+    numerator, denominator = _turbulent_excess(flow, coefficients)
+    return coefficients[3] + numerator / denominator
 
 
 @kernel
@@ -93,33 +102,40 @@ def _junction_head(
 
 
 @inline_kernel
-def cross_reaches(
+def _cross_reaches(
     waves: Floats,
     arriving: Floats,
     flow: Floats,
     drag: Floats,
-    vapour_head: Floats,
     first: int,
     last: int,
-    friction: Floats,
+    f: Floats,
     impedance: float,
     inertia: float,
-) -> int:
-    """Carry both waves over the reaches `first` to `last`, and count those below vapour pressure.
+) -> None:
+    """Carry both waves over the reaches `first` to `last`, with the friction coefficients `f`.
 
     Friction is implicit in the flow, so that no viscosity makes the step unstable.
     """
-    f = friction  # a tuple stays in registers, and unsigned indices need no wrap-around test
-    c = (f[0], f[1], f[2], f[3], f[4], f[5], f[6], f[7], f[8], f[9], f[10], f[11], f[12], f[13], f[14])
-    boiling = 0
+    # A tuple stays in registers, and unsigned indices need no wrap-around test: the loop vectorises.
+    c = (f[0], f[1], f[2], f[3], f[4], f[5], f[6], f[7], f[8], f[9], f[10], f[11], f[12], f[13])
+    stiffness = 2.0 * impedance + inertia + c[3]
     for i in range(np.uint64(first), np.uint64(last)):
         after = i + np.uint64(1)
         plus, minus = waves[0, i], waves[1, after]
-        q = (plus - minus - drag[i]) / (2.0 * impedance + inertia + resistance(flow[0, i], c))
+        numerator, denominator = _turbulent_excess(flow[0, i], c)
+        q = (plus - minus - drag[i]) * denominator / (stiffness * denominator + numerator)
         flow[0, i] = q
         arriving[0, after], arriving[1, i] = minus + 2.0 * impedance * q, plus - 2.0 * impedance * q
-        boiling += plus + minus < 2.0 * vapour_head[i]
-    return boiling
+
+
+@inline_kernel
+def _boiling_reach(waves: Floats, vapour_head: Floats) -> int:
+    """The last reach below vapour pressure, or −1."""
+    found = -1
+    for i in range(len(vapour_head)):
+        found = max(found, i if waves[0, i] + waves[1, i + 1] < 2.0 * vapour_head[i] else -1)
+    return found
 
 
 @inline_kernel
@@ -170,6 +186,68 @@ def _average(waves: Floats, entering: Floats, tilt: Floats, courant: float, firs
             )
 
 
+@inline_kernel
+def _meet_at_junctions(line: Line, waves: Floats, ends: Floats, orifices: Floats, heads: Floats) -> None:
+    """Turn the waves that arrive at each junction into those that leave it."""
+    impedance, elevation, last = line.impedance, line.elevation, len(line.impedance)
+    for end in range(2):
+        j = end * last
+        wave, level, loss = waves[1 - end, line.junctions[j]], ends[end, 0], ends[end, 1]
+        heads[j] = _end_head(
+            wave, impedance[j - end], level, loss, line.one_way[end], orifices[j], elevation[j]
+        )
+        waves[end, line.junctions[j]] = 2.0 * heads[j] - wave
+    for j in range(1, last):
+        node = line.junctions[j]
+        plus, minus = waves[0, node], waves[1, node]
+        heads[j] = _junction_head(plus, minus, impedance[j - 1], impedance[j], orifices[j], elevation[j])
+        waves[0, node], waves[1, node] = 2.0 * heads[j] - minus, 2.0 * heads[j] - plus
+
+
+@inline_kernel
+def _step(
+    line: Line,
+    state: State,
+    now: int,
+    ends: Floats,
+    orifices: Floats,
+    taps: Ints,
+    tapped: Floats,
+    heads: Floats,
+) -> None:
+    waves, fresh = state.waves[now], state.waves[1 - now]
+    for s in range(len(line.impedance)):
+        first, last, inertia = line.junctions[s], line.junctions[s + 1], 0.0
+        if len(state.shear):
+            inertia = _recall_shear(state.shear, state.flow, state.drag, line.memory[s], first, last)
+        _cross_reaches(
+            waves, fresh, state.flow, state.drag, first, last, line.friction[s], line.impedance[s], inertia
+        )
+        if line.order == 2:
+            _reconstruct(waves, fresh, state.tilt, line.courant[s], first, last)
+    for k in range(len(taps)):
+        tapped[k, 0], tapped[k, 2] = fresh[1, taps[k]], fresh[0, taps[k] + 1]
+    _meet_at_junctions(line, fresh, ends, orifices, heads)
+    for k in range(len(taps)):
+        tapped[k, 1], tapped[k, 3] = fresh[0, taps[k]], fresh[1, taps[k] + 1]
+    for s in range(len(line.impedance) if line.order else 0):
+        _average(waves, fresh, state.tilt, line.courant[s], line.junctions[s], line.junctions[s + 1])
+
+
+@inline_kernel
+def _steps(
+    line: Line, state: State, ends: Floats, orifices: Floats, taps: Ints, tapped: Floats, heads: Floats
+) -> tuple[int, int]:
+    boiling_step = boiling_reach = -1
+    check_every, due = 1 + len(line.vapour_head) // _VAPOUR_CHECKS, 0
+    for step in range(len(ends)):
+        if boiling_reach < 0 and step == due:
+            boiling_step, boiling_reach = step, _boiling_reach(state.waves[step % 2], line.vapour_head)
+            due += check_every
+        _step(line, state, step % 2, ends[step], orifices[step], taps, tapped[step], heads[step])
+    return boiling_step, boiling_reach
+
+
 @kernel
 def advance(
     line: Line, state: State, ends: Floats, orifices: Floats, taps: Ints, tapped: Floats, heads: Floats
@@ -178,51 +256,6 @@ def advance(
 
     Fills `heads` (step, junction), and `tapped` (step, tap, 4) with the waves that leave and enter
     the reaches `taps`: minus and plus at the upstream node, then plus and minus at the downstream one.
-    Returns the first step and reach below vapour pressure, or (−1, −1).
+    Returns the step at which a reach was first found below vapour pressure, and that reach or −1.
     """
-    junctions, elevation, impedance, courant, friction, memory, vapour_head, one_way, order = line
-    waves, flow, shear = state
-    fresh, tilt, drag = np.zeros(waves.shape), np.zeros(waves.shape), np.zeros(len(vapour_head))
-    stretches, outlet = len(impedance), len(vapour_head)
-    boiling_step = boiling_reach = -1
-    for step in range(len(ends)):
-        for s in range(stretches):
-            first, last = junctions[s], junctions[s + 1]
-            inertia = _recall_shear(shear, flow, drag, memory[s], first, last) if len(shear) else 0.0
-            boiling = cross_reaches(
-                waves, fresh, flow, drag, vapour_head, first, last, friction[s], impedance[s], inertia
-            )
-            if boiling and boiling_step < 0:
-                boiling_step = step
-                for i in range(first, last):
-                    if waves[0, i] + waves[1, i + 1] < 2.0 * vapour_head[i]:
-                        boiling_reach = i
-            if order == 2:
-                _reconstruct(waves, fresh, tilt, courant[s], first, last)
-        for k in range(len(taps)):
-            tapped[step, k, 0], tapped[step, k, 2] = fresh[1, taps[k]], fresh[0, taps[k] + 1]
-        for end in range(2):
-            j, node = end * stretches, end * outlet
-            wave, level, loss = fresh[1 - end, node], ends[step, end, 0], ends[step, end, 1]
-            head = _end_head(
-                wave, impedance[j - end], level, loss, one_way[end], orifices[step, j], elevation[j]
-            )
-            heads[step, j], fresh[end, node] = head, 2.0 * head - wave
-        for j in range(1, stretches):
-            node = junctions[j]
-            plus, minus = fresh[0, node], fresh[1, node]
-            head = _junction_head(
-                plus, minus, impedance[j - 1], impedance[j], orifices[step, j], elevation[j]
-            )
-            heads[step, j], fresh[0, node], fresh[1, node] = head, 2.0 * head - minus, 2.0 * head - plus
-        for k in range(len(taps)):
-            tapped[step, k, 1], tapped[step, k, 3] = fresh[0, taps[k]], fresh[1, taps[k] + 1]
-        if order:
-            for s in range(stretches):
-                _average(waves, fresh, tilt, courant[s], junctions[s], junctions[s + 1])
-        waves, fresh = fresh, waves
-    if len(ends) % 2:
-        for side in range(2):
-            for i in range(outlet + 1):
-                fresh[side, i] = waves[side, i]
-    return boiling_step, boiling_reach
+    return _steps(line, state, ends, orifices, taps, tapped, heads)  # where no references are counted
