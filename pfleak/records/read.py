@@ -1,39 +1,124 @@
 """The one door through which data enters."""
 
-import os
+from collections.abc import Sequence
+from dataclasses import replace
+from datetime import tzinfo
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from pfleak.pipeline.model import PipelineLike, as_pipeline
+from pfleak.errors import RecordError, SettingError
+from pfleak.pipeline.model import Pipeline, PipelineLike, as_pipeline
+from pfleak.records.dates import AmbiguousDates
+from pfleak.records.gather import Input, blocks, date_order, describe, find_inputs, missing_column, to_record
+from pfleak.records.hold import Holder
 from pfleak.records.record import Record
+from pfleak.records.request import READ_OPTIONS, Options, Request
+from pfleak.records.samples import Samples, merge, require_room
 
-READ_OPTIONS: tuple[str, ...] = ()
+__all__ = ["READ_OPTIONS", "read"]
 
-
-def read(data: Any, pipeline: PipelineLike | None = None) -> Record:
-    """A `Record` from a CSV file or a DataFrame with time first; in SI units given a pipeline."""
-    record = data if isinstance(data, Record) else _parsed(data)
-    return record if pipeline is None else record.in_si(as_pipeline(pipeline))
+MAX_BYTES = 4_000_000_000
 
 
-def _parsed(data: Any) -> Record:
-    import pandas as pd
+def read(
+    data: Any,
+    pipeline: PipelineLike | None = None,
+    *,
+    dayfirst: bool | None = None,
+    decimal: str | None = None,
+    timezone: str | tzinfo | None = None,
+    encoding: str | None = None,
+    time_column: str | None = None,
+    time_unit: str | None = None,
+    sheet: str | None = None,
+    hold: bool | Sequence[str] | None = None,
+) -> Record:
+    """Read a record as it was exported. An option is needed only when a message asks for it.
 
-    frame = pd.read_csv(data) if isinstance(data, str | os.PathLike) else data
-    if frame.index.name or frame.index.dtype.kind != "i":
-        frame = frame.reset_index()
-    frame = frame.dropna(how="all")
-    time, start = frame.iloc[:, 0], None
-    if time.dtype.kind not in "fi":
-        clock = time.astype(str).str.extract(r"^(\d+):(\d+\.\d+)$").astype(float)
-        if clock[0].notna().any():
-            time = 60 * clock[0] + clock[1]
-        else:
-            stamps = pd.to_datetime(time, format="mixed")
-            time, start = (stamps - stamps.min()).dt.total_seconds(), stamps.min().to_pydatetime()
-    timed = time.notna().to_numpy()
-    warnings = () if timed.all() else (f"Dropped {(~timed).sum()} rows without a time.",)
-    seconds, rows = np.unique(time.to_numpy(float)[timed], return_index=True)
-    values = frame.iloc[:, 1:].to_numpy(float)[timed][rows]
-    return Record(seconds - seconds[0], values, tuple(frame.columns[1:]), start, warnings=warnings)
+    Args:
+        data: A CSV, TSV, Excel, Parquet, LabVIEW or MATLAB file, plain or compressed; a glob, a folder or a
+            list of these, which are merged; an open file; a DataFrame; or a `Record`.
+        pipeline: With one, the record holds its sensors in SI. Without, all numeric columns as written.
+        dayfirst: Whether 03/04/2025 is the 3rd of April.
+        decimal: The decimal mark, "." or ",".
+        timezone: The zone of local timestamps, such as "Europe/Berlin". Others are converted to it.
+        encoding: The encoding of a text file that has no byte-order mark.
+        time_column: The name of the column of times.
+        time_unit: The unit of times that are bare numbers: "ns", "us", "ms", "s", "min", "h" or "d".
+        sheet: The one sheet of a workbook to read. By default all that hold samples are merged.
+        hold: The columns that are logged only when they change, and so keep their value until the next
+            sample: their names, True for all or False for none. By default the samples tell.
+
+    Returns:
+        The samples in order of time, with NaN for gaps. Its `warnings` say what was dropped or assumed.
+
+    Raises:
+        RecordError: The data is unreadable or ambiguous, lacks a sensor, or contradicts a sensor's unit.
+
+    >>> import io
+    >>> read(io.StringIO("Zeit;PT1\\n14.03.2025 09:30:00;3,5\\n14.03.2025 09:30:02;I/O Timeout\\n"))["PT1"]
+    array([3.5, nan])
+    """
+    options = Options(dayfirst, decimal, timezone, encoding, time_column, time_unit, sheet, hold)
+    line = None if pipeline is None else as_pipeline(pipeline)
+    if not isinstance(data, Record):
+        return read_with_request(data, line, options)[0]
+    if given := _given(options):
+        raise SettingError(
+            f"{given[0]} applies to files and frames, not to a Record. Give it to pfleak.read."
+        )
+    return data if line is None else data.in_si(line)
+
+
+def read_with_request(data: Any, pipeline: Pipeline | None, options: Options) -> tuple[Record, Request]:
+    """The record, and what reading learnt about its columns."""
+    inputs = find_inputs(data)
+    source = describe(inputs)
+    if sum(path.stat().st_size for path in inputs if isinstance(path, Path)) > MAX_BYTES:
+        raise RecordError(
+            f"{source}: over {MAX_BYTES / 1e9:g} GB, the limit for a record. Use pfleak.scan, which streams."
+        )
+    request = Request(options, None if pipeline is None else pipeline.sensors)
+    try:
+        pieces = _pieces(inputs, request)
+    except AmbiguousDates:
+        if (order := date_order(inputs, request)) is None:
+            raise
+        request = Request(replace(options, dayfirst=order), request.sensors)
+        request.warn(
+            f"Dates were read with the {'day' if order else 'month'} first, as their sequence shows."
+        )
+        pieces = _pieces(inputs, request)
+    found = {column for piece in pieces for column in piece.columns}
+    for sensor in request.sensors or ():
+        if sensor.column not in found and request.seen:
+            raise RecordError(missing_column(sensor.column, source, request))
+    if not pieces:
+        raise RecordError(f"{source}: no samples were found. Give rows with a time and at least one value.")
+    samples = Holder(request).fill(merge(pieces, request))
+    for index in np.flatnonzero(np.isnan(samples.values).all(axis=0)):
+        request.warn(f"{samples.columns[index]} has no samples.")
+    for name in _given(options):
+        if name not in request.applied:
+            request.warn(f"The {name} option had no effect on this data.")
+    return to_record(samples, source, pipeline, request), request
+
+
+def _pieces(inputs: Sequence[Input], request: Request) -> list[Samples]:
+    pieces: list[Samples] = []
+    size = 0
+    for source in inputs:
+        before = len(pieces)
+        for block in blocks(source, request):
+            pieces += block
+            size += sum(piece.values.size + len(piece.time) for piece in block)
+            require_room(size, describe(inputs))
+        if len(pieces) == before:
+            request.warn(f"{describe([source])} holds none of the wanted columns, and was left out.")
+    return pieces
+
+
+def _given(options: Options) -> list[str]:
+    return [name for name in READ_OPTIONS if getattr(options, name) is not None]

@@ -11,6 +11,7 @@ from pfleak.arrays import Floats
 from pfleak.errors import RecordError, suggestion
 from pfleak.pipeline.model import Pipeline
 from pfleak.pipeline.parts import SI_UNITS
+from pfleak.records.names import check_unit, matching, split_unit
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -32,6 +33,7 @@ class Record:
         conversions: For each column, the (scale, shift) that made the sensor's reading SI.
         warnings: What reading dropped or assumed.
         source: Where the record came from, for messages.
+        origin: Without timestamps, the first sample's time as the file had it, in seconds.
     """
 
     time: Floats
@@ -42,6 +44,7 @@ class Record:
     conversions: tuple[tuple[float, float], ...] | None = None
     warnings: tuple[str, ...] = ()
     source: str = "record"
+    origin: float = 0.0
 
     def __post_init__(self) -> None:
         time, values = (np.asarray(array, float).view() for array in (self.time, self.values))
@@ -82,8 +85,9 @@ class Record:
         """The samples from `first` to `last` seconds, as a record whose time starts at zero."""
         rows = slice(np.searchsorted(self.time, first), np.searchsorted(self.time, last, side="right"))
         time = self.time[rows]
-        origin = float(time[0]) if len(time) else 0.0
-        return replace(self, time=time - origin, values=self.values[rows], start=self.timestamp(origin))
+        skipped = float(time[0]) if len(time) else 0.0
+        start, origin = self.timestamp(skipped), self.origin + skipped if self.start is None else 0.0
+        return replace(self, time=time - skipped, values=self.values[rows], start=start, origin=origin)
 
     def in_si(self, pipeline: Pipeline) -> "Record":
         """The pipeline's sensors, in its order and in SI units."""
@@ -93,6 +97,8 @@ class Record:
         indices = [self._index(column) for column in columns]
         values = self.values[:, indices]
         if self.units is None:
+            for sensor, index in zip(pipeline.sensors, indices, strict=True):
+                check_unit(sensor, split_unit(self.columns[index])[1], self.source)
             scale, shift = np.reshape(conversions, (-1, 2)).T
             values = values * scale + shift
         elif units != tuple(self.units[index] for index in indices):
@@ -120,6 +126,9 @@ class Record:
         self.to_frame().to_csv(path, index=False, float_format="%.12g")
 
     def _index(self, column: str) -> int:
-        if column not in self.columns:
+        found = matching(column, self.columns)
+        if not found:
             raise RecordError(f"{self.source}: no column {column!r}. {suggestion(column, self.columns)}")
-        return self.columns.index(column)
+        if len(found) > 1:
+            raise RecordError(f"{self.source}: two columns answer to {column!r}. Rename one of them.")
+        return found[0]

@@ -1,0 +1,211 @@
+"""The time axis of a table: timestamps, clock times or numbers, in one column or spread over several."""
+
+import re
+from collections import Counter
+from collections.abc import Mapping
+from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from typing import Literal
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from pfleak.arrays import Floats
+from pfleak.errors import RecordError
+from pfleak.records.dates import DAY, HOUR, MICROSECONDS, Dates, looks_dated, typed_ticks
+from pfleak.records.names import folded, split_unit
+from pfleak.records.numbers import decimal_mark, first_cells, is_text, to_floats
+from pfleak.records.request import SECONDS_PER, Request
+from pfleak.records.table import Table, is_value
+
+Kind = Literal["stamp", "clock", "number"]
+EPOCH = datetime(1970, 1, 1)
+
+_CLOCK = (
+    r"(?i)^\s*(?:(?P<days>\d+) days?,? )?(?P<first>\d+):(?P<second>\d\d?)(?::(?P<third>\d\d?))?"
+    r"(?:[.,:](?P<fraction>\d+))?\s*(?P<half>[ap]m)?\s*$"
+)
+_UNIT_WORDS = {
+    "ns": "ns|nanoseconds?", "us": "[uμ]s|[uμ]sec|microseconds?", "ms": "ms|msec|millis(econds?)?|毫秒",
+    "s": "s|secs?|seconds?|秒", "min": "mins?|minutes?", "h": "h|hrs?|hours?", "d": "d|days?",
+}  # fmt: skip
+# Numbers that are dates: the range they fall in, seconds per unit, and their count at the start of 1970.
+_UNIX_SECONDS = (3e8, 4.2e9)
+_SPREADSHEET_EPOCH = 25_569
+_DAY_COUNTS = (
+    (29_000, 75_000, 1.0, _SPREADSHEET_EPOCH),
+    (723_000, 770_000, 1.0, 719_529),  # MATLAB's datenum
+    (29e9, 75e9, 1e-6, _SPREADSHEET_EPOCH),  # WinCC's Time_ms
+)
+_LATEST_TICK = 7e15  # The year 2191, within which microseconds are exact as floats.
+
+
+def time_kind(column: pa.Array, count: int = 9) -> Kind | None:
+    """What most of a column's first cells are."""
+    if not is_text(column):
+        kind = column.type
+        if pa.types.is_timestamp(kind) or pa.types.is_duration(kind):
+            return "stamp" if pa.types.is_timestamp(kind) else "clock"
+        compact = pa.types.is_integer(kind) and any(map(_is_compact, first_cells(column, 1)))
+        return "stamp" if compact else "number"
+    kinds = Counter(filter(None, map(_cell_kind, first_cells(column, count))))
+    return kinds.most_common(1)[0][0] if kinds else None
+
+
+def _is_compact(cell: str) -> bool:
+    return len(cell) == len("20250314093000") and looks_dated(cell)
+
+
+def _cell_kind(cell: str) -> Kind | None:
+    if re.fullmatch(r"-?\d{0,13}[.,]?\d*", cell) and not _is_compact(cell):
+        return "number"
+    if re.match(_CLOCK, cell):
+        return "clock"
+    return "stamp" if looks_dated(cell) else "number" if is_value(cell) else None
+
+
+class Clock:
+    """Reads the times of one table, block by block.
+
+    Args:
+        column: The column of times.
+        additions: Columns to add to it, each with its unit in seconds; None for a time of day.
+
+    Attributes:
+        dated: Whether the ticks are microseconds since 1970 rather than plain seconds.
+        zone: Where the ticks are UTC, the zone in which to show them.
+    """
+
+    def __init__(
+        self, table: Table, column: int, additions: Mapping[int, float | None], request: Request
+    ) -> None:
+        self.column, self.additions, self.request = column, additions, request
+        self.source = table.source
+        self.kind = time_kind(table.columns[column])
+        self.dated = self.kind == "stamp"
+        self.zone: tzinfo | None = None
+        self._dates = Dates(table.source, request)
+        self._scale: tuple[float, float] | None = None
+        self._last_clock: float | None = None
+
+    def ticks(self, table: Table) -> Floats:
+        """NaN where a row has no readable time."""
+        column = table.columns[self.column]
+        if self.kind == "stamp":
+            ticks = self._stamps(column)
+        elif self.kind == "clock":
+            ticks = self._clock_seconds(column, of_day=False)
+        else:
+            ticks = self._numbers(table, column)
+        for index, unit in self.additions.items():
+            part = table.columns[index]
+            if unit is None:
+                seconds = self._clock_seconds(part, of_day=True)
+            else:
+                seconds = to_floats(part, decimal_mark(table, part, self.request)) * unit
+            ticks = ticks + (np.round(seconds * MICROSECONDS) if self.dated else seconds)
+        # Historians write the year 1 or 1970 for "never".
+        sound = (ticks > DAY * MICROSECONDS) & (ticks < _LATEST_TICK) if self.dated else np.isfinite(ticks)
+        if self.dated and not sound.any():
+            sound = np.abs(ticks) < _LATEST_TICK
+        return ticks if sound.all() else np.where(sound, ticks, np.nan)
+
+    def _stamps(self, column: pa.Array) -> Floats:
+        if pa.types.is_timestamp(column.type):
+            if column.type.tz:
+                self.zone = pa.scalar(0, pa.timestamp("s", column.type.tz)).as_py().tzinfo
+            return typed_ticks(column)
+        ticks = self._dates.ticks(column.cast(pa.string()))
+        if self._dates.offset is not None:
+            self.zone = timezone(timedelta(seconds=self._dates.offset))
+        return ticks
+
+    def _clock_seconds(self, column: pa.Array, of_day: bool) -> Floats:
+        if not is_text(column):
+            return typed_ticks(column) / MICROSECONDS
+        *fields, half = pc.extract_regex(column, _CLOCK).flatten()
+        days, first, second, third = (to_floats(field, ".") for field in fields[:4])
+        fraction = to_floats(pc.binary_join_element_wise("0.", fields[4], ""), ".")
+        half = pc.utf8_lower(half).fill_null("").to_numpy(zero_copy_only=False)
+        first = np.where(half == "", first, first % 12 + 12 * (half == "pm"))
+        if np.isfinite(third).any() or of_day or self._in_hours(first, fraction):
+            seconds = np.nan_to_num(days) * DAY + first * HOUR + second * 60 + np.nan_to_num(third) + fraction
+            return seconds if of_day else self._unwrapped(seconds, 12 * HOUR if _on_dial(first) else DAY)
+        return self._unwrapped(first * 60 + second + fraction, HOUR)
+
+    def _in_hours(self, first: Floats, fraction: Floats) -> bool:
+        """Whether times of two fields are hours and minutes, rather than minutes and seconds."""
+        if (unit := self.request.options.time_unit) in ("min", "s"):
+            self.request.applied.add("time_unit")
+            return unit == "min"
+        if (fraction > 0).any() or (first > 24).any() or self._last_clock is not None:
+            return False
+        raise RecordError(
+            f"{self.source}: times such as 14:11 may be hours and minutes, or minutes and seconds. "
+            "Give time_unit='min' for the former or time_unit='s' for the latter."
+        )
+
+    def _unwrapped(self, seconds: Floats, period: float) -> Floats:
+        """A clock without a date starts again each day, or each hour."""
+        read = np.isfinite(seconds)
+        series = np.concatenate([[] if self._last_clock is None else [self._last_clock], seconds[read]])
+        steps = np.diff(series)
+        if (steps < -period / 2).any() or ((steps > period / 2).any() and np.median(steps) < 0):
+            series = np.unwrap(series, period=period)
+        if read.any():
+            seconds[read], self._last_clock = series[-read.sum() :], series[-1]
+        return seconds
+
+    def _numbers(self, table: Table, column: pa.Array) -> Floats:
+        numbers = to_floats(column, decimal_mark(table, column, self.request))
+        if self._scale is None:
+            self._scale = self._choose_scale(table, numbers[np.isfinite(numbers)])
+        unit, epoch = self._scale
+        if not self.dated:
+            return numbers * unit if unit >= 1 else numbers / round(1 / unit)
+        # A count of days is written to too few digits to mean anything below a millisecond.
+        grain = 1000 if epoch else 1
+        return np.round((numbers - epoch) * (unit * MICROSECONDS / grain)) * grain
+
+    def _choose_scale(self, table: Table, numbers: Floats) -> tuple[float, float]:
+        """Seconds per unit, and the count at the start of 1970."""
+        self.request.applied.add("time_unit")
+        given = self.request.options.time_unit
+        unit = given or _stated_unit(table, self.column)
+        size = np.sort(numbers)[len(numbers) // 2] if len(numbers) else 0.0
+        for low, high, days, epoch in _DAY_COUNTS:
+            if low < size < high and (
+                unit == "d" or (days < 1 and not given) or (not unit and self._counts_days(numbers))
+            ):
+                self.dated = True
+                return days * DAY, epoch / days
+        for name in [unit] if unit else ["s", "ms", "us", "ns"]:
+            if _UNIX_SECONDS[0] < size * SECONDS_PER[name] < _UNIX_SECONDS[1] and table.start is None:
+                self.dated, self.zone = True, UTC
+                return SECONDS_PER[name], 0.0
+        return SECONDS_PER[unit or "s"], 0.0
+
+    def _counts_days(self, numbers: Floats) -> bool:
+        """45730.3958 is a spreadsheet's date, unless it steps as seconds would."""
+        steps = np.diff(np.unique(numbers))
+        if self.additions or not len(steps):
+            return bool(self.additions)
+        step = float(np.median(steps))
+        round_in_seconds = abs(step * 1e4 - round(step * 1e4)) < 1e-3
+        round_in_days = step < 0.05 and abs(step * DAY - round(step * DAY)) < 0.1
+        return step < 0.99e-4 or (round_in_days and not round_in_seconds)
+
+
+def _on_dial(hours: Floats) -> bool:
+    """Whether a clock goes from 12 to 1, as one without AM and PM does."""
+    return bool(((hours[:-1] == 12) & (hours[1:] == 1)).any() and not (hours > 12).any())
+
+
+def _stated_unit(table: Table, column: int) -> str | None:
+    name, bracketed = split_unit(table.names[column])
+    stated = table.units[column] if column < len(table.units) else ""
+    for text in (bracketed, stated, folded(name).rpartition(" ")[2]):
+        for unit, words in _UNIT_WORDS.items():
+            if text and re.fullmatch(words, folded(text)):
+                return unit
+    return None

@@ -1,0 +1,83 @@
+"""A first pipeline file, drafted from a record's columns."""
+
+import json
+import re
+from pathlib import PurePath
+from typing import Any
+
+import numpy as np
+
+from pfleak.arrays import Floats
+from pfleak.records.names import bare, measured_by, split_unit
+from pfleak.records.read import read_with_request
+from pfleak.records.request import Options
+
+_NAME_HINTS = {
+    "temperature": r"\b(tt|ti|te|t)(\d|\b)|temp|温度",
+    "flow": r"\b(ft|fit|fi|fe|q)(\d|\b)|\bq(in|out)|flow|durchfluss|débit|caudal|流量|расход",
+    "pressure": r"\b(pt|pit|pi|p|pre)(\d|\b)|\bp(in|out)|press|druck|presi|压力|давлен",
+    "head": r"\bh\d|head",
+}
+_UNIT_CHOICES = {
+    "pressure": "bar, kPa, MPa, psig, or m of the liquid",
+    "head": "m or ft",
+    "flow": "m3/h, L/s, bbl/d or kg/s",
+    "temperature": "degC, degF or K",
+}
+_UNKNOWN = '"?"'
+_PREAMBLE = """\
+# Replace every "?". A bare number is SI; a string carries its unit, as in "38 mm".
+format_version = 1
+name = {name}
+
+[pipe]  # or a [[section]] table for each of several pipes in series
+length = "?"  # such as "14.1 km"
+diameter = "?"  # the bore, such as "200 mm"
+roughness = "?"  # about "0.05 mm" for steel; or a Darcy friction_factor
+wave_speed = "?"  # about 1200 m/s for water in steel; or wall_thickness and youngs_modulus
+# elevation = [[0, 0], ["14.1 km", 12]]  # [distance, height] points; level if left out
+
+[fluid]
+density = "?"  # 998 for water, in kg/m3
+kinematic_viscosity = "?"  # "1 cSt" for water
+"""
+
+
+def draft_pipeline(data: Any, **options: Any) -> str:
+    """The text of a commented pipeline file, which does not load until every "?" is filled in.
+
+    `data` and `options` are those of `read`.
+    """
+    record, request = read_with_request(data, None, Options(**options))
+    tables = [_sensor(column, request.seen.get(column, ""), record[column]) for column in record.columns]
+    summary = f"# Drafted from {len(record)} samples over {record.duration:g} s.\n"
+    return summary + "\n".join([_PREAMBLE.format(name=_quoted(PurePath(record.source).stem)), *tables])
+
+
+def _sensor(column: str, unit: str, values: Floats) -> str:
+    """A sensor's table; commented out when nothing says that it is of use."""
+    hinted = next((kind for kind, hint in _NAME_HINTS.items() if re.search(hint, bare(column))), None)
+    # A length alone may be a level or a vibration, and a single letter a label.
+    by_unit = measured_by(unit) if unit != "in" else None
+    if by_unit == "pressure" and hinted == "head":
+        by_unit = hinted
+    kind = by_unit if by_unit and (hinted or len(unit) > 2 or unit.startswith("°")) else hinted
+    present = values[np.isfinite(values)]
+    found = f"reads {present.min():.5g} to {present.max():.5g}" if len(present) else "has no samples"
+    name = split_unit(column)[0] if by_unit else column
+    lines = [
+        "[[sensor]]",
+        f"column = {_quoted(name)}  # {found}",
+        f"measures = {_quoted(kind or '?')}  # check this: pressure, head, flow or temperature",
+        f"position = {_UNKNOWN}  # distance from the inlet",
+        f"unit = {_quoted(unit)}  # as the record says"
+        if by_unit
+        else f"unit = {_UNKNOWN}  # such as {_UNIT_CHOICES[kind or 'pressure']}",
+    ]
+    prefix = "" if kind and len(present) else "# "
+    return "".join(f"{prefix}{line}\n" for line in lines)
+
+
+def _quoted(text: str) -> str:
+    """JSON's escapes are also TOML's, which forbids a bare DEL as well."""
+    return json.dumps(text, ensure_ascii=False).replace("\x7f", r"\u007f")

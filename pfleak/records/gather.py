@@ -1,0 +1,124 @@
+"""The steps that reading at once and reading in chunks share."""
+
+import io
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from datetime import UTC, timedelta
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pfleak.errors import RecordError, suggestion
+from pfleak.pipeline.model import Pipeline
+from pfleak.records.binary import frame_table
+from pfleak.records.clock import EPOCH
+from pfleak.records.dates import MICROSECONDS, WrongDateOrder
+from pfleak.records.extract import Extractor
+from pfleak.records.files import file_parts, find_files, stream_parts
+from pfleak.records.record import Record
+from pfleak.records.request import Request
+from pfleak.records.samples import Samples
+from pfleak.records.table import NoTable, Table
+
+Input = Path | Table | bytes
+# Read with day and month swapped, consecutive days lie a month apart.
+_SHORTER_SPAN = 10
+
+
+def find_inputs(data: Any) -> list[Input]:
+    """Files, frames and the contents of open files, in a form that can be read more than once."""
+    if isinstance(data, list | tuple) and data:
+        inputs = [found for item in data for found in find_inputs(item)]
+        return list({found if isinstance(found, Path) else id(found): found for found in inputs}.values())
+    if isinstance(data, io.IOBase):
+        content = data.read()
+        return [content.encode() if isinstance(content, str) else content]
+    if hasattr(data, "to_pandas"):
+        data = data.to_pandas()
+    if hasattr(data, "iloc"):
+        return [frame_table(data.to_frame() if data.ndim == 1 else data, "DataFrame")]
+    return list(find_files(data))
+
+
+def describe(inputs: Sequence[Input]) -> str:
+    first = inputs[0]
+    name = (
+        first.source
+        if isinstance(first, Table)
+        else "<open file>"
+        if isinstance(first, bytes)
+        else str(first)
+    )
+    return name if len(inputs) == 1 else f"{name} and {len(inputs) - 1} more"
+
+
+def blocks(source: Input, request: Request) -> Iterator[list[Samples]]:
+    """The samples of each block of each table. Sheets and members without one are passed over."""
+    if isinstance(source, Table):
+        parts: Iterator[Iterator[Table]] = iter([iter([source])])
+    elif isinstance(source, bytes):
+        parts = stream_parts(io.BytesIO(source), describe([source]), request)
+    else:
+        parts = file_parts(source, request)
+    refusals, any_read = [], False
+    for part in parts:
+        try:
+            yield from filter(None, map(Extractor(request).samples, part))
+            any_read = True
+        except NoTable as refusal:
+            refusals.append(refusal)
+    if refusals and not any_read:
+        raise refusals[0]
+    for passed_over in refusals:
+        request.warn(f"Left out {str(passed_over).partition('. ')[0]}.")
+
+
+def date_order(inputs: Sequence[Input], request: Request) -> bool | None:
+    """`dayfirst` as the inputs together prove it: by a day above 12, or by days that follow one another."""
+    extremes = {True: [math.inf, -math.inf], False: [math.inf, -math.inf]}
+    for source in inputs:
+        for order, span in extremes.items():
+            trial = Request(replace(request.options, dayfirst=order), request.sensors)
+            with suppress(RecordError):  # A damaged file has no say.
+                try:
+                    for piece in chain.from_iterable(blocks(source, trial)):
+                        ends = piece.since(0.0)
+                        span[:] = min(span[0], ends.min()), max(span[1], ends.max())
+                except WrongDateOrder:
+                    return not order
+    by_day, by_month = (last - first for first, last in extremes.values())
+    if _SHORTER_SPAN * by_day < by_month or _SHORTER_SPAN * by_month < by_day:
+        return bool(by_day < by_month)
+    return None
+
+
+def missing_column(column: str, source: str, request: Request) -> str:
+    known = [name for name in request.seen if name not in {sensor.column for sensor in request.sensors or ()}]
+    advice = suggestion(column, known or request.seen)
+    return f"{source}: no column {column!r}. {advice if len(advice) < 300 else advice[:300] + '…'}"
+
+
+def to_record(samples: Samples, source: str, pipeline: Pipeline | None, request: Request) -> Record:
+    """Merged samples as a record; a sensor that they lack is all gaps."""
+    columns, values = samples.columns, samples.values
+    if pipeline is not None:
+        absent = tuple(sensor.column for sensor in pipeline.sensors if sensor.column not in columns)
+        if absent:
+            columns, values = (
+                columns + absent,
+                np.pad(values, ((0, 0), (0, len(absent))), constant_values=np.nan),
+            )
+    first, start = float(samples.time[0]), None
+    if samples.origin is not None:
+        start = EPOCH + timedelta(microseconds=samples.origin + round(first * MICROSECONDS))
+        if samples.zone is not None:
+            start = start.replace(tzinfo=UTC).astimezone(samples.zone)
+    time = np.round(samples.time - first, 9) if first else samples.time
+    record = Record(
+        time, values, columns, start, None, None, request.take_warnings(), source, 0 if start else first
+    )
+    return record if pipeline is None else record.in_si(pipeline)

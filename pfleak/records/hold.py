@@ -1,0 +1,111 @@
+"""Report by exception: a tag that is logged only when it moves keeps its value in between."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pfleak.arrays import Floats
+from pfleak.errors import SettingError, suggestion
+from pfleak.records.names import matching
+from pfleak.records.request import Request
+from pfleak.records.samples import Samples, require_room
+
+# Noise makes steps below any size at least half as common as steps just above it. So chance alone gives
+# this many steps within twice the smallest, and none below it, about once in 25,000 times.
+_STEPS_AT_DEADBAND = 25
+# A tag with times of its own needs fewer, if it also falls silent for this many of the record's rows.
+_LONG_SILENCE = 20
+# When every tag is silent for more scans than this, the logger was down.
+_LONGEST_FILL = 10_000
+
+
+def is_by_exception(time: Floats, values: Floats, tagged: bool, period: float) -> bool:
+    """Whether a tag's samples come at uneven times, and only after a change of at least some deadband."""
+    waits, steps = np.diff(time), np.abs(np.diff(values))
+    if len(waits) < 2 or waits.max() < 2.5 * waits.min():
+        return False
+    # Historians also write a value after a longest wait, and at the end of an export.
+    moved = (waits < 0.95 * waits.max()) | (steps > 0) & (steps >= np.median(steps))
+    moved[-1] &= steps[-1] >= np.median(steps)
+    if not moved.any() or (deadband := steps[moved].min()) == 0:
+        return False
+    close = steps[moved] < 1.99 * deadband
+    # Samples missing from a ramp leave steps that grow with the wait.
+    slow = waits[moved] > 1.5 * waits.min()
+    if not slow.any() or close[slow].mean() < 0.25:
+        return False
+    if close.sum() >= _STEPS_AT_DEADBAND:
+        return bool(slow.mean() > 0.05)
+    return tagged and bool(close.mean() >= 0.5 and waits.max() > _LONG_SILENCE * period)
+
+
+class Holder:
+    """Holds the values of such tags, from one block into the next."""
+
+    def __init__(self, request: Request) -> None:
+        self.request = request
+        self._held: set[str] = set()
+        self._last: dict[str, float] = {}
+        self._last_time: Samples | None = None
+
+    def fill(self, samples: Samples) -> Samples:
+        """The merged samples, with NaN for every gap that is left."""
+        self._held |= self._chosen(samples)
+        held = [index for index, column in enumerate(samples.columns) if column in self._held]
+        if held:
+            if np.isnan(np.delete(samples.values, held, axis=1)).all():
+                samples = self._with_silent_scans(samples)
+            for index in held:
+                self._hold(samples.columns[index], samples.values[:, index])
+            self._last_time = samples.rows(slice(-1, None))
+        samples.values[np.isinf(samples.values)] = np.nan
+        return samples
+
+    def _chosen(self, samples: Samples) -> set[str]:
+        hold, columns = self.request.options.hold, samples.columns
+        self.request.applied.add("hold")
+        if isinstance(hold, bool):
+            return set(columns) if hold else set()
+        if hold is not None:
+            names = [hold] if isinstance(hold, str) else list(map(str, hold))
+            known = [*self.request.seen, *(sensor.column for sensor in self.request.sensors or ())]
+            if unknown := next((name for name in names if not matching(name, known)), None):
+                raise SettingError(f"hold: no column {unknown!r}. {suggestion(unknown, known)}")
+            return {columns[index] for name in names for index in matching(name, columns)}
+        if len(samples.time) < 3 or not (samples.tagged or np.isnan(samples.values).any()):
+            return set()
+        period = float(np.quantile(np.diff(samples.time), 0.25))
+        found = set()
+        for column, values in zip(columns, samples.values.T, strict=True):
+            good = np.isfinite(values)
+            if is_by_exception(samples.time[good], values[good], samples.tagged, period):
+                found.add(column)
+                self.request.warn(
+                    f"{column} is logged only when it changes, so each value was held until the next. "
+                    "Give hold=False to keep the gaps."
+                )
+        return found
+
+    def _hold(self, column: str, values: Floats) -> None:
+        series = np.concatenate([[self._last.get(column, np.nan)], values])
+        latest = np.maximum.accumulate(np.where(np.isnan(series), 0, np.arange(len(series))))
+        values[:] = series[latest[1:]]
+        self._last[column] = values[-1]
+
+    def _with_silent_scans(self, samples: Samples) -> Samples:
+        """Add the rows that no tag wrote, at the shortest usual interval of any."""
+        waits = [np.diff(samples.time[~np.isnan(values)]) for values in samples.values.T]
+        scans = [np.quantile(wait, 0.1, method="lower") for wait in waits if len(wait)]
+        if not scans:
+            return samples
+        scan = round(float(min(scans)), 9)
+        before = np.empty(0) if self._last_time is None else self._last_time.since(samples.origin)
+        known = np.concatenate([before, samples.time])
+        missed = np.maximum(np.round(np.diff(known) / scan) - 1, 0).astype(int)
+        missed[missed > _LONGEST_FILL] = 0
+        require_room((len(known) + missed.sum()) * len(samples.columns), samples.source)
+        counts = np.arange(missed.sum()) - np.repeat(np.cumsum(missed) - missed, missed) + 1
+        time = np.union1d(samples.time, np.round(np.repeat(known[:-1], missed) + scan * counts, 9))
+        values = np.full((len(time), len(samples.columns)), np.nan)
+        values[np.searchsorted(time, samples.time)] = samples.values
+        return replace(samples, time=time, values=values)

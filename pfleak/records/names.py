@@ -1,0 +1,106 @@
+"""Column names as exports spell them: any case, any spacing, often with a unit."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterable
+from functools import lru_cache
+
+from pfleak.errors import RecordError
+from pfleak.pipeline.parts import SI_UNITS, Fluid, Sensor
+from pfleak.pipeline.units import is_absolute
+
+_NAME_AND_UNIT = re.compile(r"(.*?\S)\s*(?:\[\s*([^\[\]]*?)\s*\]|\(\s*((?:[^()]|\(\w\))*?)\s*\))\s*", re.S)
+_TIME_WORD = (
+    r"(date ?)?time( ?stamp| ?string)?|date|t ?stamp|datum|zeit(stempel|punkt)?|uhrzeit|temps|heure"
+    r"|horodatage|fecha|hora|tiempo|tempo|tijd|czas|время|дата|时间|時間|日期|日付|时刻|時刻|日時|时间戳"
+)
+_TIME_NAME = re.compile(
+    rf"(({_TIME_WORD}|t|ts|x value|elapsed|epoch|unix|seconds?|secs?|local|utc|sample|event|and) ?)+"
+    r"( ?(s|ms|us|ns|min|h|d|\d+))?"
+)
+_MENTIONS_TIME = re.compile(rf"\b({_TIME_WORD})\b|time$|时间|時間")
+# Metres of liquid and of water are one unit to most people, and g differs in the third digit.
+_SAME_UNIT = 0.01
+
+
+@lru_cache(maxsize=4096)
+def folded(name: str) -> str:
+    """A name without its letter case and punctuation.
+
+    >>> folded(" FT_In ")
+    'ft in'
+    """
+    return re.sub(r"[\W_]+", " ", unicodedata.normalize("NFKC", name).casefold()).strip() or name.strip()
+
+
+@lru_cache(maxsize=4096)
+def split_unit(name: str) -> tuple[str, str]:
+    """A name and the bracketed text that ends it.
+
+    >>> split_unit("PT1 [bar(g)]")
+    ('PT1', 'bar(g)')
+    """
+    match = _NAME_AND_UNIT.fullmatch(unicodedata.normalize("NFKC", name))
+    return (match[1], match[2] or match[3] or "") if match else (name, "")
+
+
+def bare(name: str) -> str:
+    """The folded name without its unit."""
+    return folded(split_unit(name)[0])
+
+
+def is_time_name(name: str) -> bool:
+    """Whether the name means time and nothing else."""
+    plain = bare(name)
+    return bool(_TIME_NAME.fullmatch(plain)) and not re.fullmatch(
+        r"(sample|event|local|ts?) ?\d+|sample|event|local", plain
+    )
+
+
+def mentions_time(name: str) -> bool:
+    return is_time_name(name) or bool(_MENTIONS_TIME.search(bare(name)))
+
+
+def matching(wanted: str, names: Iterable[str]) -> list[int]:
+    """Where `wanted` stands: as written, or else in another case or spacing, or else with a unit after it."""
+    names = list(names)
+    for target, spelling in ((wanted, str), (folded(wanted), folded), (folded(wanted), bare)):
+        if found := [index for index, name in enumerate(names) if spelling(name) == target]:
+            return found
+    return []
+
+
+def check_unit(sensor: Sensor, stated: str, source: str) -> None:
+    """Refuse a unit in the data that contradicts the sensor's. Text that is no unit passes."""
+    own = sensor.unit or SI_UNITS[sensor.measures]
+    # A single letter is as often a label, and "in" as often the inlet.
+    if stated in (own, "", "in") or (len(stated) == 1 and stated != "m"):
+        return
+    kinds = {kind: _conversion(sensor, measures=kind, unit=stated, absolute=False) for kind in SI_UNITS}
+    if not any(kinds.values()):
+        return
+    scale, shift = sensor.conversion(Fluid())
+    if theirs := kinds[sensor.measures]:
+        says_datum = is_absolute(stated) or re.search(r"(?i)(bar|psi|pa) ?\(?g\)?$", stated)
+        same_zero = math.isclose(shift, theirs[1]) or (sensor.measures == "pressure" and not says_datum)
+        if same_zero and math.isclose(scale, theirs[0], rel_tol=_SAME_UNIT):
+            return
+    own += " (absolute)" if sensor.absolute else ""
+    raise RecordError(
+        f"{source}: {sensor.column!r} is in {stated}, but the pipeline says {sensor.measures} in {own}. "
+        f'If the record is right, give that sensor unit = "{stated}".'
+    )
+
+
+def measured_by(unit: str) -> str | None:
+    """What a sensor that reads in `unit` most likely measures."""
+    probe = Sensor(column="probe", measures="head", position=0)
+    return next((kind for kind in SI_UNITS if unit and _conversion(probe, measures=kind, unit=unit)), None)
+
+
+def _conversion(sensor: Sensor, **changes: object) -> tuple[float, float] | None:
+    try:
+        return sensor.model_copy(update=changes).conversion(Fluid())
+    except ValueError:
+        return None

@@ -1,0 +1,101 @@
+"""What one reading was asked for, and what it has to tell."""
+
+import codecs
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields
+from datetime import tzinfo
+from functools import cached_property
+from typing import Any
+from zoneinfo import ZoneInfo, available_timezones
+
+from pfleak.errors import SettingError, suggestion
+from pfleak.pipeline.parts import Sensor
+
+SECONDS_PER = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
+
+
+@dataclass(frozen=True)
+class Options:
+    """The keyword arguments of `read`. None leaves the matter to the data."""
+
+    dayfirst: bool | None = None
+    decimal: str | None = None
+    timezone: str | tzinfo | None = None
+    encoding: str | None = None
+    time_column: str | None = None
+    time_unit: str | None = None
+    sheet: str | None = None
+    hold: bool | Sequence[str] | None = None
+
+    def __post_init__(self) -> None:
+        choices: dict[str, list[Any]] = {
+            "dayfirst": [True, False],
+            "decimal": [".", ","],
+            "time_unit": list(SECONDS_PER),
+        }
+        for name, allowed in choices.items():
+            if getattr(self, name) not in (None, *allowed):
+                raise SettingError(f"{name}={getattr(self, name)!r} is unknown. Choose from {allowed}.")
+        for name in ("encoding", "time_column", "sheet"):
+            if not isinstance(getattr(self, name), str | None):
+                raise SettingError(f"{name}={getattr(self, name)!r} is not a name. Give it as text.")
+        if not isinstance(self.hold, bool | str | list | tuple | None):
+            raise SettingError(f"hold={self.hold!r} is unknown. Give True, False or a list of columns.")
+        try:
+            "".encode(codecs.lookup(self.encoding or "utf-8").name)
+        except LookupError:
+            raise SettingError(f"encoding={self.encoding!r} is unknown. Try 'cp1252' or 'gbk'.") from None
+        _ = self.zone
+
+    @cached_property
+    def zone(self) -> tzinfo | None:
+        if self.timezone is None or isinstance(self.timezone, tzinfo):
+            return self.timezone
+        try:
+            return ZoneInfo(self.timezone)
+        except (KeyError, ValueError, TypeError, OSError):
+            advice = suggestion(str(self.timezone), available_timezones())
+            if advice.startswith("Choose"):
+                advice = "Give a name such as 'Europe/Berlin' or 'UTC'."
+            raise SettingError(f"timezone={self.timezone!r} is unknown. {advice}") from None
+
+
+READ_OPTIONS = tuple(option.name for option in fields(Options))
+
+
+@dataclass
+class Request:
+    """One reading under way.
+
+    Attributes:
+        sensors: The columns wanted; None for every numeric one.
+        seen: Each column or tag met so far, wanted or not, with the unit that the data states.
+        applied: The options that the data gave something to decide.
+    """
+
+    options: Options
+    sensors: tuple[Sensor, ...] | None = None
+    seen: dict[str, str] = field(default_factory=dict)
+    applied: set[str] = field(default_factory=set)
+    _counts: Counter[str] = field(default_factory=Counter)
+    _examples: dict[str, str] = field(default_factory=dict)
+
+    def warn(self, sentence: str) -> None:
+        self._examples.setdefault(sentence, "")
+
+    def tally(self, what: str, count: Any, example: str = "") -> None:
+        """Add to the count that ends a warning, so that a fault met in many blocks is told once."""
+        if count:
+            self._counts[what] += int(count)
+            self._examples.setdefault(what, example and f", such as {example}")
+
+    def take_warnings(self) -> tuple[str, ...]:
+        """The warnings since the last call."""
+        warnings = tuple(
+            f"{what}: {self._counts[what]}{example}." if what in self._counts else what
+            for what, example in self._examples.items()
+        )
+        self._counts.clear()
+        self._examples.clear()
+        return warnings

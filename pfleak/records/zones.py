@@ -1,0 +1,77 @@
+"""Local clock readings to true time, across the changes to and from summer time."""
+
+from datetime import datetime, timedelta, tzinfo
+
+import numpy as np
+
+from pfleak.arrays import Floats
+from pfleak.errors import RecordError
+from pfleak.records.clock import EPOCH
+from pfleak.records.dates import HOUR, MICROSECONDS
+from pfleak.records.request import Request
+
+# Clocks change at night at the weekend, in spring and autumn.
+_CHANGE_MONTHS = (3, 4, 9, 10, 11)
+_CHANGE_HOURS = (23, 0, 1, 2, 3, 4)
+_FRIDAY = 4
+_ADVICE = "Give the plant's time zone, as in timezone='Europe/Berlin'"
+
+
+def to_utc(ticks: Floats, latest: float, zone: tzinfo, source: str, request: Request) -> Floats:
+    """A reading in the repeated hour belongs to its second pass once the clock has been that far before.
+
+    `latest` is the furthest that earlier blocks went.
+    """
+    import pandas as pd
+
+    local = pd.DatetimeIndex(ticks.astype("int64").view("datetime64[us]"))
+    first, second = (
+        local.tz_localize(zone, ambiguous=np.full(len(ticks), summer), nonexistent="NaT")
+        for summer in (True, False)
+    )
+    if first.hasnans:
+        raise RecordError(
+            f"{source}: {local[first.isna()][0]} does not exist in {zone}, whose clocks skipped that hour. "
+            "For a logger that ignores summer time, give a fixed timezone such as 'Etc/GMT-1' (UTC+1)."
+        )
+    early, late = np.sort([first.as_unit("us").asi8, second.as_unit("us").asi8], axis=0)
+    before = np.concatenate([[latest], ticks[:-1]])
+    # A row that merely repeats the one above is no step back.
+    stepped_back = (ticks < np.maximum.accumulate(before)) | (
+        (ticks == np.maximum.accumulate(before)) & (ticks != before)
+    )
+    repeated = early != late
+    if repeated.any() and not (stepped_back & repeated).any() and (repeated[0] and latest == -np.inf):
+        request.warn(f"{source} starts in the hour that the clocks repeat, and was put in its first pass.")
+    return np.asarray(np.where(stepped_back, late, early), float)
+
+
+def check_clock_changes(ticks: Floats, values: Floats, latest: float, source: str, request: Request) -> None:
+    """Without a time zone, refuse an hour that was lived twice, and point out one that was skipped."""
+    steps = np.diff(ticks, prepend=max(latest, ticks[0] - 2 * HOUR * MICROSECONDS)) / MICROSECONDS
+    jumps = np.flatnonzero(np.abs(np.abs(steps) - HOUR) < HOUR / 4)
+    if not len(jumps) or 10 * len(jumps) > max(
+        len(steps), 10
+    ):  # Shuffled rows and hourly data jump all over.
+        return
+    slack = 2 * np.median(np.abs(steps))
+    for row in jumps:
+        stamp = EPOCH + timedelta(microseconds=ticks[row])
+        if abs(abs(steps[row]) - HOUR) > slack or not _could_be_change(stamp, slack):
+            continue
+        if steps[row] > 0:
+            request.warn(f"The hour before {stamp} is missing. Did the clocks go forward? {_ADVICE}.")
+        elif not (values[:row][ticks[:row] == ticks[row]] == values[row]).all(axis=1).any():
+            raise RecordError(
+                f"{source}: the clock goes back an hour to {stamp}, as summer time ends. {_ADVICE}."
+            )
+
+
+def _could_be_change(stamp: datetime, slack: float) -> bool:
+    on_the_hour = stamp.minute * 60 + stamp.second <= slack
+    return (
+        on_the_hour
+        and stamp.month in _CHANGE_MONTHS
+        and stamp.hour in _CHANGE_HOURS
+        and stamp.weekday() >= _FRIDAY
+    )
