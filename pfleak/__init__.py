@@ -6,10 +6,16 @@ from typing import TYPE_CHECKING, Any
 from pfleak.errors import FitError, MethodError, PfleakError, PipelineError, RecordError, SettingError
 
 if TYPE_CHECKING:
+    from pfleak import datasets
+    from pfleak.detection.detect import detect
+    from pfleak.detection.monitor import Monitor
+    from pfleak.hydraulics.simulate import simulate
     from pfleak.methods.locate import locate
     from pfleak.methods.result import Leak, Result
     from pfleak.pipeline.model import Pipeline
+    from pfleak.records.read import read
     from pfleak.records.record import Record
+    from pfleak.signals.compressed import compress
 
 __version__ = "0.1.0"
 
@@ -17,6 +23,7 @@ __all__ = [
     "FitError",
     "Leak",
     "MethodError",
+    "Monitor",
     "PfleakError",
     "Pipeline",
     "PipelineError",
@@ -24,7 +31,12 @@ __all__ = [
     "RecordError",
     "Result",
     "SettingError",
+    "compress",
+    "datasets",
+    "detect",
     "locate",
+    "read",
+    "simulate",
 ]
 
 # Names load on first use, so that `import pfleak` does not wait for numba or pandas.

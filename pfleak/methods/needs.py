@@ -18,7 +18,7 @@ class Need(NamedTuple):
 
 _BOTH_ENDS = "a pressure sensor and a flow meter at each end"
 NEEDS = {
-    "pf": Need(0, 0, 3, "three pressure or flow sensors"),
+    "pf": Need(0, 0, 2, "pressure or flow sensors at two places"),
     "sir": Need(3, 2, 5, f"{_BOTH_ENDS}, and a pressure sensor between them"),
     "ekf": Need(2, 2, 4, _BOTH_ENDS),
     "npw": Need(2, 0, 2, "two pressure sensors"),
@@ -36,6 +36,8 @@ def require(method: str, traces: Sequence[Trace]) -> None:
         for name, need in NEEDS.items()
         if pressures >= need.pressures and flows >= need.flows and pressures + flows >= need.together
     ]
+    if len({trace.position for trace in traces}) < 2:
+        working = [name for name in working if NEEDS[name].together < 2]
     if method not in working:
         remedy = (
             f"Methods that work with these: {', '.join(working)}." if working else "No method can use these."
