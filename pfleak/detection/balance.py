@@ -9,7 +9,6 @@ them obeys (l/gA)·dQ/dt = ΔH − friction, whatever waves pass.
 """
 
 import math
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -17,91 +16,47 @@ import numpy as np
 from pfleak.arrays import Bools, Floats, Ints, inline_kernel, kernel
 from pfleak.detection.health import HEALTHY, Rows, States
 from pfleak.detection.layout import Layout
-from pfleak.hydraulics.friction import TURBULENT_LIMIT, friction_slope
-from pfleak.pipeline.model import Pipeline
-from pfleak.pipeline.units import GRAVITY
+from pfleak.detection.meters import Meter, Pipe
 
 # Columns of a balance: the loss and the throughput in m³/s; the line pack and its possible error in
 # m³/s × ticks; and the noise variance per tick of the two meters and of the pack.
 LOSS, FLOW, PACK, DOUBT, UP_VARIANCE, DOWN_VARIANCE, PACK_VARIANCE = range(7)
 COLUMNS = 7
 
-_MOST_REACHES = 12
-# A real meter is preferred unless pressure sensors would watch this much more of the line.
-_WORTHWHILE_REACH = 0.1
+_MOST_REACHES = 10
 # Shares of a change that may be in error: of the pack while waves pass, and once they have settled;
 # of the flow between real meters, and where friction stands in for one.
 _WAVE_ERROR, _PACK_ERROR, _GAIN_ERROR, _FRICTION_ERROR = 0.15, 0.1, 0.03, 0.2
+# Those errors are this many times larger when the sensors or the friction law give less to go on.
+_WORSE = 2.5
 _METER_LAG = 0.5
 _LEVEL_MEMORY = 32
 _OFFSET_TRANSITS = 4
 
-_METER = np.dtype(
+# A link is a meter (the first two), or a node of the model with the reach that follows it.
+_LINK = np.dtype(
     [("first", np.int64), ("second", np.int64)]
-    + [(name, float) for name in ("inertia", "linear", "square", "memory", "start", "offset", "flow", "slow")]
-)
-_NODE = np.dtype(
-    [
-        (name, float)
-        for name in (
-            *("storage", "conductance", "head", "slow", "pivot", "source"),
-            *("inertia", "linear", "square", "start", "flow", "admittance"),
-        )
-    ]
+    + [(name, float) for name in ("inertia", "start", "flow", "admittance", "offset", "slow")]
+    + [(name, float) for name in ("storage", "conductance", "head", "pivot", "source")]
 )
 
 
-class Meter(NamedTuple):
-    """A flow meter in column `first`, or the pressure sensors `first` and `second` standing in for one."""
+class Tolerances(NamedTuple):
+    """What the step test must allow for.
 
-    position: float
-    first: int
-    second: int = -1
+    Attributes:
+        pack_error: The share of a lasting change in line pack that may be wrong.
+        flow_error: The share of a lasting change in throughput that may show as a loss.
+        unseen_pack: Ticks of that change which the line may store where no sensor sees it.
+        up_memory: Ticks for which the upstream meter's noise lasts; zero for a real meter.
+        down_memory: The same downstream.
+    """
 
-    @property
-    def is_real(self) -> bool:
-        return self.second < 0
-
-
-def choose_meters(layout: Layout, live: Bools) -> tuple[Meter, Meter] | None:
-    """The upstream and downstream meter, as far apart as the live sensors allow."""
-    places = layout.positions.tolist()
-    real = [Meter(places[column], column) for column in np.flatnonzero(live & layout.is_flow).tolist()]
-    gauges = {places[column]: column for column in np.flatnonzero(live & ~layout.is_flow).tolist()}
-    spans = [Meter((a + b) / 2, gauges[a], gauges[b]) for a, b in pairwise(gauges)]
-    penalty = _WORTHWHILE_REACH * layout.pipeline.length
-    pairs = [
-        (up, down)
-        for up in real[:1] + spans[:1]
-        for down in real[-1:] + spans[-1:]
-        if up.position < down.position
-    ]
-    return max(
-        pairs,
-        key=lambda pair: pair[1].position - pair[0].position - penalty * sum(not m.is_real for m in pair),
-        default=None,
-    )
-
-
-class Pipe:
-    """Inertia, storage and friction between any places. Friction is max(a·|Q|, b·Q²), fitted at `flow`."""
-
-    def __init__(self, pipeline: Pipeline, flow: float) -> None:
-        per_metre = []
-        for section, speed in zip(pipeline.sections, pipeline.wave_speeds, strict=True):
-            at_unit_reynolds = section.area * pipeline.fluid.kinematic_viscosity / section.diameter
-            flows = np.array([at_unit_reynolds, max(abs(flow), TURBULENT_LIMIT * at_unit_reynolds)])
-            laminar, turbulent = friction_slope(flows, section, pipeline.fluid)
-            weight = GRAVITY * section.area
-            per_metre.append([1 / weight, laminar / flows[0], turbulent / flows[1] ** 2, weight / speed**2])
-        self._joints = pipeline.joints
-        self._totals = np.zeros((4, len(self._joints)))
-        self._totals[:, 1:] = np.cumsum(np.transpose(per_metre) * np.diff(self._joints), axis=1)
-
-    def between(self, places: Floats) -> Floats:
-        """Rows of inertia l/gA, a, b and storage gAl/c², with a column per gap between `places`."""
-        totals = np.array([np.interp(places, self._joints, total) for total in self._totals])
-        return totals[:, 1:] - totals[:, :-1]
+    pack_error: float
+    flow_error: float
+    unseen_pack: float
+    up_memory: float
+    down_memory: float
 
 
 class Balance:
@@ -110,9 +65,6 @@ class Balance:
     Attributes:
         metered: Whether both meters are real.
         settling: Ticks that the line takes to settle after a change.
-        pack_error: The share of a lasting change in line pack that may be wrong.
-        flow_error: The share of a lasting change in throughput that may show as a loss.
-        memories: Ticks for which each meter's noise lasts; zero for a real meter.
     """
 
     def __init__(
@@ -124,121 +76,109 @@ class Balance:
         tick: float,
         periods: Floats,
     ) -> None:
-        self.meters, self._tick = meters, tick
-        up, down = meters
-        pipeline, positions = layout.pipeline, layout.positions
+        self.meters = up, down = meters
+        pipeline, positions, pipe = layout.pipeline, layout.positions, Pipe(layout.pipeline)
         gauges = np.flatnonzero(live & ~layout.is_flow)
         real = [meter.first for meter in meters if meter.is_real]
-        flow = levels[real[0]] if real else _flow_from_gradient(layout, gauges, levels)
         self.metered = len(real) == 2
-        self.pipe = Pipe(pipeline, flow)
-        self._meters = self._modelled_meters(positions, flow)
-        self.memories = self._meters["memory"].copy()
-
-        # Sensors beyond the meters would describe other pipe, but are better than none.
+        ends = [up.first, down.second]
+        flow = levels[real[0]] if real else pipe.flow_for(-np.diff(levels[ends])[0], *positions[ends])
+        # Sensors beyond the meters describe other pipe, but are better than none.
         inside = gauges[(positions[gauges] >= up.position) & (positions[gauges] <= down.position)]
         self._gauges = inside if len(inside) else gauges
         self._levels = levels[self._gauges]
-        start, stop = pipeline.travel_time([up.position, down.position])
-        reaches = min(
-            max(math.ceil(2 * (stop - start) / tick), 2, len(inside)), max(_MOST_REACHES, len(inside))
-        )
-        places = np.linspace(up.position, down.position, reaches + 1)
-        self._node_of = np.abs(places[:, None] - positions[self._gauges]).argmin(axis=0)
-        places[self._node_of] = np.clip(positions[self._gauges], up.position, down.position)
-        self._nodes, self._pulls = self._modelled_nodes(places, flow)
+        transit = float(np.diff(pipeline.travel_time([up.position, down.position]))[0]) / tick
+        resistances = self._build(pipe, positions, flow, tick, transit)
 
-        transit = (stop - start) / tick
-        resistance = np.maximum(self._nodes["linear"], 2 * self._nodes["square"] * abs(flow)).sum()
-        diffusion = resistance * self._nodes["storage"].sum()
+        diffusion = resistances[2:].sum() * self._links["storage"].sum()
         self.settling = math.ceil(2 * pipeline.transit_time / tick + diffusion / 4)
         slowest = periods[[*real, *self._gauges]].max() / tick
-        lag = periods[real].max() / tick + _METER_LAG / tick if real else 0.0
-        fading = transit + slowest
+        lag = (periods[real].max() + _METER_LAG) / tick if real else 0.0
+        # Without pressures, any imbalance may be line pack until the line has had time to settle.
+        unseen = 0.0 if len(gauges) else 2 * transit + diffusion
         bracketed = len(inside) > 1 and np.ptp(positions[inside]) > (down.position - up.position) / 2
-        self.pack_error = _PACK_ERROR if bracketed else 3 * _PACK_ERROR
-        # An error in friction cancels between two stand-ins on the same kind of pipe.
-        alike = len(real) == 0 and len(pipeline.sections) == 1
-        self.flow_error = _GAIN_ERROR if self.metered else _FRICTION_ERROR / (2 if alike else 1)
-        if not len(gauges):
-            # The pack cannot be seen, so any imbalance may be pack until the line has had time to settle.
-            lag += 2 * transit + diffusion
-            fading = lag
-        wave_error = _WAVE_ERROR * (1 if bracketed else 3) + min(slowest / transit, 1) / 2
-        self._constants = wave_error, lag, 1 / (1 + fading), _OFFSET_TRANSITS * pipeline.transit_time / tick
+        worse = 1.0 if bracketed else _WORSE
+        # An error in friction mostly cancels between two stand-ins on the same kind of pipe.
+        friction_error = _FRICTION_ERROR / (2 if not real and len(pipeline.sections) == 1 else 1)
+        friction_error *= _WORSE if pipe.is_transitional(flow) else 1
+        memories = (1 + self._links["inertia"][:2] / (resistances[:2] + 1e-9)) * [
+            not m.is_real for m in meters
+        ]
+        flow_error = _GAIN_ERROR if self.metered else friction_error
+        self.tolerances = Tolerances(worse * _PACK_ERROR, flow_error, _WORSE * unseen, *memories.tolist())
+        wave_error = worse * _WAVE_ERROR + min(slowest / transit, 1) / 2
+        fading = 1 / (1 + max(transit, unseen) + slowest)
+        offset_ticks = max(_OFFSET_TRANSITS * pipeline.transit_time / tick, float(_LEVEL_MEMORY))
+        self._constants = 1 / pipe.flows[1], wave_error, lag + unseen, fading, offset_ticks
         self._state = np.zeros(5)
 
     def push(self, rows: Rows, seams: Bools) -> Floats:
         """The balance of the next rows. `seams` marks those that follow an outage."""
         balance = np.empty((len(rows.time), COLUMNS))
-        sensors = self._gauges, self._node_of, self._pulls, self._levels
-        model = self._meters, self._nodes, self._state
+        sensors = self._gauges, self._link_of, self._pulls, self._levels
+        model = self._links, self._friction, self._state
         _run(rows.values, rows.noise, rows.states, seams, *sensors, *model, *self._constants, balance)
         return balance
 
-    def _modelled_meters(self, positions: Floats, flow: float) -> np.ndarray:
-        models = np.zeros(2, _METER)
-        for model, meter in zip(models, self.meters, strict=True):
-            model["first"], model["second"], model["flow"] = meter.first, meter.second, flow
-            if not meter.is_real:
-                inertia, linear, square, _ = self.pipe.between(positions[[meter.first, meter.second]])[:, 0]
-                model["inertia"], model["linear"], model["square"] = inertia / self._tick, linear, square
-                model["start"] = max(linear, square * abs(flow)) * flow
-                model["memory"] = 1 + model["inertia"] / max(linear, 2 * square * abs(flow), 1e-9)
-        return models
+    def _build(self, pipe: Pipe, positions: Floats, flow: float, tick: float, transit: float) -> Floats:
+        """Lay out the links, with a node at each pressure sensor; returns their resistances at `flow`."""
+        up, down = self.meters
+        reaches = max(min(math.ceil(2 * transit), _MOST_REACHES), len(self._gauges), 2)
+        places = np.linspace(up.position, down.position, reaches + 1)
+        node_of = np.abs(places[:, None] - positions[self._gauges]).argmin(axis=0)
+        places[node_of] = np.clip(positions[self._gauges], up.position, down.position)
+        starts = np.concatenate([positions[[up.first, down.first]], places[:-1]])
+        stops = np.concatenate(
+            [positions[[max(up.first, up.second), max(down.first, down.second)]], places[1:]]
+        )
+        inertia, storage, self._friction = pipe.between(starts, stops)
 
-    def _modelled_nodes(self, places: Floats, flow: float) -> tuple[np.ndarray, Floats]:
-        """Each node with the reach after it, and how hard each pressure sensor draws its node."""
-        inertia, linear, square, storage = np.maximum(self.pipe.between(places), 1e-30)
-        nodes = np.zeros(len(places), _NODE)
-        reaches = nodes[:-1]
-        reaches["inertia"], reaches["linear"], reaches["square"] = inertia / self._tick, linear, square
-        reaches["flow"], reaches["start"] = flow, np.maximum(linear, square * abs(flow)) * flow
-        nodes["storage"] = np.convolve(storage, [0.5, 0.5]) / self._tick
-        matched = np.convolve(np.sqrt(storage / inertia), [1.0, 1.0])
-        nodes["conductance"][self._node_of] = matched[self._node_of]
-        return nodes, matched[self._node_of] / np.bincount(self._node_of)[self._node_of]
-
-
-def _flow_from_gradient(layout: Layout, gauges: Ints, levels: Floats) -> float:
-    """The steady flow that the fall in head between the outermost sensors implies."""
-    ends, pipeline = gauges[[0, -1]], layout.pipeline
-    fall = levels[ends[0]] - levels[ends[1]]
-    flow = pipeline.sections[0].area
-    for _ in range(2):
-        _, linear, square, _ = Pipe(pipeline, flow).between(layout.positions[ends])[:, 0]
-        if square > 0:
-            flow = math.copysign(min(abs(fall) / linear, math.sqrt(abs(fall) / square)), fall)
-    return flow
+        self._links = links = np.zeros(len(starts) + 1, _LINK)
+        links["first"][:2], links["second"][:2] = (up.first, down.first), (up.second, down.second)
+        knot = min(int(abs(flow) / pipe.flows[1]), len(pipe.flows) - 2)
+        resistances = (self._friction[:, knot + 1] - self._friction[:, knot]) / pipe.flows[1]
+        start = self._friction[:, knot] + resistances * (abs(flow) - pipe.flows[knot])
+        links["inertia"][:-1], links["flow"][:-1], links["start"][:-1] = (
+            inertia / tick,
+            flow,
+            np.sign(flow) * start,
+        )
+        links["storage"][2:] = np.convolve(storage[2:], [0.5, 0.5]) / tick
+        # Drawn through the pipe's own impedance, a node absorbs waves instead of reflecting them.
+        matched = np.convolve(np.sqrt(storage / inertia)[2:], [1.0, 1.0])[node_of]
+        self._link_of, self._pulls = node_of + 2, matched / np.bincount(node_of)[node_of]
+        links["conductance"][self._link_of] = matched
+        return resistances
 
 
 @inline_kernel
-def _coasted(link: np.void, inertia: float) -> tuple[float, float]:
-    """A reach's next flow with no new head across it, and the flow added per metre of such head."""
-    turbulent = link["square"] * abs(link["flow"])
-    admittance = 1 / (inertia + max(link["linear"], 2 * turbulent))
-    return link["flow"] + admittance * (
-        link["start"] - max(link["linear"], turbulent) * link["flow"]
-    ), admittance
+def _coast(links: np.ndarray, friction: Floats, index: int, knots_per_flow: float, pace: float) -> None:
+    """Move a link's flow on as if no new head acted on it, and note the flow added per metre of such head."""
+    link = links[index]
+    place = abs(link.flow) * knots_per_flow
+    knot = int(place) if place < friction.shape[1] - 2 else friction.shape[1] - 2
+    rise = friction[index, knot + 1] - friction[index, knot]
+    lost = math.copysign(friction[index, knot] + (place - knot) * rise, link.flow)
+    link.admittance = 1 / (pace * link.inertia + rise * knots_per_flow)
+    link.flow += link.admittance * (link.start - lost)
 
 
 @inline_kernel
-def _advance(nodes: np.ndarray, inflow: float, outflow: float, pace: float) -> None:
+def _advance(links: np.ndarray, friction: Floats, knots_per_flow: float, bias: float, pace: float) -> None:
     """One implicit step of the model, 1/`pace` ticks long, solved as a tridiagonal system."""
-    last = len(nodes) - 1
-    behind = 0.0
-    for index in range(last + 1):
-        node = nodes[index]
-        if index < last:
-            node.flow, node.admittance = _coasted(node, pace * node.inertia)
-        leaving = node.flow if index < last else outflow
-        node.source += pace * node.storage * node.head + inflow - leaving
+    last = len(links) - 1
+    for index in range(2, last):
+        _coast(links, friction, index, knots_per_flow, pace)
+    inflow, behind, links[last].flow = links[0].flow, 0.0, links[1].flow + bias
+    for index in range(2, last + 1):
+        node = links[index]
+        node.source += pace * node.storage * node.head + inflow - node.flow
         node.pivot = 1 / (pace * node.storage + node.conductance + node.admittance + behind)
         behind = node.admittance * (1 - node.admittance * node.pivot)
-        inflow = leaving + node.admittance * node.pivot * node.source
+        inflow = node.flow + node.admittance * node.pivot * node.source
     ahead = 0.0
-    for index in range(last, -1, -1):
-        node = nodes[index]
+    for index in range(last, 1, -1):
+        node = links[index]
         node.head = node.pivot * (node.source + node.admittance * ahead)
         node.flow += node.admittance * (node.head - ahead)
         ahead, node.source = node.head, 0.0
@@ -251,12 +191,13 @@ def _run(
     states: States,
     seams: Bools,
     gauges: Ints,
-    node_of: Ints,
+    link_of: Ints,
     pulls: Floats,
     levels: Floats,
-    meters: np.ndarray,
-    nodes: np.ndarray,
+    links: np.ndarray,
+    friction: Floats,
     state: Floats,
+    knots_per_flow: float,
     wave_error: float,
     lag: float,
     fading: float,
@@ -265,42 +206,42 @@ def _run(
 ) -> None:
     count, bias, level, pack, stored = state[0], state[1], state[2], state[3], state[4]
     storage = conductance = 0.0
-    for index in range(len(nodes)):
-        storage += nodes[index].storage
-        conductance += nodes[index].conductance
+    for index in range(2, len(links)):
+        storage += links[index].storage
+        conductance += links[index].conductance
     for row in range(len(values)):
         count += 1
         blind, doubt = False, 0.0
         for side in range(2):
-            meter = meters[side]
+            meter = links[side]
             variance = noise[row, meter.first] ** 2
             if meter.second < 0:
                 meter.flow = values[row, meter.first]
                 blind |= states[row, meter.first] != HEALTHY
             else:
                 fall = values[row, meter.first] - values[row, meter.second]
-                if count <= max(offset_ticks, _LEVEL_MEMORY):
+                if count <= offset_ticks:
                     meter.offset += (fall - meter.offset) / count
-                coasted, admittance = _coasted(meter, meter.inertia)
-                meter.flow = coasted + admittance * (fall - meter.offset)
-                variance = (variance + noise[row, meter.second] ** 2) * admittance**2
+                _coast(links, friction, side, knots_per_flow, 1.0)
+                meter.flow += meter.admittance * (fall - meter.offset)
+                variance = (variance + noise[row, meter.second] ** 2) * meter.admittance**2
             meter.slow = meter.flow if count == 1 else meter.slow + fading * (meter.flow - meter.slow)
             doubt += lag * max(abs(meter.flow - meter.slow) - 2 * math.sqrt(variance), 0.0)
             balance[row, UP_VARIANCE + side] = variance
-        inflow, outflow = meters[0].flow, meters[1].flow
+        inflow, outflow = links[0].flow, links[1].flow
         if count == 1:
             bias = level = inflow - outflow
 
         packed = variance = 0.0
         if len(gauges):
             for index in range(len(gauges)):
-                nodes[node_of[index]].source += pulls[index] * (values[row, gauges[index]] - levels[index])
+                links[link_of[index]].source += pulls[index] * (values[row, gauges[index]] - levels[index])
                 variance += (pulls[index] * noise[row, gauges[index]]) ** 2
             # After an outage one very long step brings the model to the new steady state.
-            _advance(nodes, inflow, outflow + bias, 1e-6 if seams[row] else 1.0)
+            _advance(links, friction, knots_per_flow, bias, 1e-6 if seams[row] else 1.0)
             previous, stored = stored, 0.0
-            for index in range(len(nodes)):
-                node = nodes[index]
+            for index in range(2, len(links)):
+                node = links[index]
                 stored += node.storage * node.head
                 node.slow += fading * (node.head - node.slow)
                 doubt += wave_error * node.storage * abs(node.head - node.slow)

@@ -231,7 +231,7 @@ class Leaks:
         if not self._balance.metered:
             # Between two sensors that stand in for a meter, only a part of the leak shows in the balance.
             start = shift.ramp.start
-            wave = wave_flow(self._layout, self._history, start, min(self._transit, row - start - 1))
+            wave = wave_flow(self._layout, self._history, start, min(self._transit // 2, row - start - 1))
             size = wave if wave > _HIDDEN * size else size
         place = station(self._layout, self._balance.meters, settled) if settled else None
         flow = self._throughput(shift)

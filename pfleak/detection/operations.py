@@ -54,7 +54,7 @@ class Operations:
         self._stir, self.due = row, row + self._wait - 1
 
     def settle(self, row: int, metered: bool) -> None:
-        """Class the pending stir with the rows up to `row`. Unless both ends are metered, look for a leak's timing."""
+        """Class the pending stir with the rows up to `row`. Unless `metered`, its timing may show a leak."""
         history, stir, self.due = self._history, self._stir, NEVER
         began, alarmed = self._leaks.last_change
         first = stir - _SLOW // 2
@@ -85,9 +85,11 @@ class Operations:
         sign = 0 if metered else inner_source(self._layout, fronts, self._tick)
         if sign and self._leaks.timed(sign, fronts[earliest].ramp, row):
             return
-        self._log.add(evidence=evidence, **when, **self._operation(fronts, change, ramp))
+        self._log.add(evidence=evidence, **when, **self._operation(fronts, change, ramp, metered))
 
-    def _operation(self, fronts: dict[int, Front], change: Floats, ramp: Ramp) -> dict[str, str]:
+    def _operation(
+        self, fronts: dict[int, Front], change: Floats, ramp: Ramp, metered: bool
+    ) -> dict[str, str]:
         layout = self._layout
         flows, heads = change[layout.is_flow], change[~layout.is_flow]
         if len(flows) and len(heads):
@@ -102,7 +104,12 @@ class Operations:
         abrupt = (ramp.stop - ramp.start - 1) * self._tick <= max(_ABRUPT, layout.pipeline.transit_time / 2)
         kind: EventKind = "pump change" if from_inlet == forward and abrupt else "valve change"
         manner, end = "An abrupt" if abrupt else "A gradual", "inlet" if from_inlet else "outlet"
-        return {"kind": kind, "reason": f"{manner} change came from the {end}, and no lasting loss followed."}
+        loss = (
+            "No lasting loss followed"
+            if metered
+            else "Without two flow meters, a leak near there looks alike"
+        )
+        return {"kind": kind, "reason": f"{manner} change came from the {end}. {loss}."}
 
 
 @kernel
@@ -119,22 +126,26 @@ def _find_stirs(
     count, since = clock[0], clock[1]
     for row in range(len(values)):
         count += 1
-        since += 1
+        fast_gain = 1 / min(count, _FAST)
+        # The slow mean catches up late in a stir, to be ready for the next.
+        slow_gain = 1 / min(count, _SLOW // 4 if 2 * transit < since < wait else _SLOW)
+        stirred = restless = False
         for column in range(len(sensors)):
             sensor, value = sensors[column], values[row, column]
             if math.isnan(sensor.slow):
                 sensor.fast = sensor.slow = value
                 continue
-            sensor.fast += (value - sensor.fast) / min(count, _FAST)
-            # The slow mean catches up late in a stir, to be ready for the next.
-            sensor.slow += (value - sensor.slow) / min(
-                count, _SLOW // 4 if 2 * transit < since < wait else _SLOW
-            )
+            sensor.fast += fast_gain * (value - sensor.fast)
+            sensor.slow += slow_gain * (value - sensor.slow)
             gap = sensor.fast - sensor.slow
-            ratio = gap * gap / noise[row, column] ** 2
-            if since >= wait:
-                if ratio > _STIR_SIGMAS**2 * sensor.ratio and abs(gap) > sensor.floor and count > _FAST:
-                    begins[row], since = True, 0
+            ratio = (gap / noise[row, column]) ** 2
+            stirred |= ratio > _STIR_SIGMAS**2 * sensor.ratio and abs(gap) > sensor.floor
+            restless |= ratio > _CALM_SIGMAS**2 * sensor.ratio and abs(gap) > sensor.floor / 8
+            if since >= wait - 1:
                 sensor.ratio += (min(ratio, _CALM_SIGMAS**2 * sensor.ratio) - sensor.ratio) / MEMORY
                 sensor.ratio = max(sensor.ratio, 0.5 / _FAST)
+        if since >= wait and stirred and count > _FAST:
+            begins[row], since = True, 0
+        elif since != wait - 1 or not restless:
+            since += 1
     clock[0], clock[1] = count, since

@@ -68,7 +68,7 @@ class StepTest:
     def __init__(self, history: History, balance: Balance, sigmas: float) -> None:
         self.row = self.anchor = self._start = history.stop
         self._history, self._first = history, history.first
-        self._limits = sigmas, balance.pack_error, balance.flow_error, *balance.memories.tolist()
+        self._limits = sigmas, *balance.tolerances
         self._totals = np.zeros((0, 5))
         self._summed = history.stop
 
@@ -103,6 +103,13 @@ def _bend(totals: Floats, column: int, stop: int, width: int, reference: int) ->
     """The slope of a volume over the last width, less its slope over the reference."""
     now, middle, early = _means(totals, column, stop, width, reference)
     return (now - middle) / width - (middle - early) / reference
+
+
+@inline_kernel
+def _latest(totals: Floats, stop: int, width: int) -> float:
+    """The loss over the last `width` rows."""
+    now, middle, _ = _means(totals, _VOLUMES, stop, width, 0)
+    return (now - middle) / width
 
 
 @inline_kernel
@@ -165,6 +172,7 @@ def _scan(
     sigmas: float,
     pack_error: float,
     flow_error: float,
+    unseen_pack: float,
     up: float,
     down: float,
 ) -> tuple[int, int, float, float]:
@@ -186,19 +194,23 @@ def _scan(
             variance = _variance(balance, row - span, width, reference, up, down)
             if size * size < sigmas * sigmas * variance:
                 continue
-            flow, _, earlier_flow = _means(totals, _FLOWS, stop, width, reference)
-            _, middle_flow, _ = _means(totals, _FLOWS, stop, width, reference)
+            flow, middle_flow, earlier_flow = _means(totals, _FLOWS, stop, width, reference)
             now, middle, early = _means(totals, _DOUBTS, stop, width, reference)
             # Meters that disagree do so in proportion to the flow.
             _, lost, earlier_lost = _means(totals, _VOLUMES, stop, width, reference)
-            gain = min(abs((lost - earlier_lost) / reference) / (abs(earlier_flow) + 1e-30), 0.1)
+            level = (lost - earlier_lost) / reference
+            gain = min(abs(level) / (abs(earlier_flow) + 1e-30), 0.1)
             allowance = (
                 (now + middle) / width
                 + (middle + early) / reference
                 + pack_error * abs(_bend(totals, _PACKS, stop, width, reference))
-                + (flow_error + gain) * max(abs(flow - earlier_flow), abs(middle_flow - earlier_flow))
+                + (flow_error + gain + unseen_pack / width)
+                * max(abs(flow - earlier_flow), abs(middle_flow - earlier_flow))
             )
             if abs(size) < allowance + max(sigmas * math.sqrt(variance), _SMALLEST_LEAK * abs(flow)):
+                continue
+            # A leak lasts, whereas a volume that was merely misjudged has passed by the window's end.
+            if width >= 16 and size * (_latest(totals, stop, width // 4) - level - size / 2) < 0:
                 continue
             colour = _colour(balance, totals, max(start, stop - DEPTH), stop - span, width, up, down)
             # Student's correction, while the noise level rests on few samples.

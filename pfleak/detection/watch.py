@@ -5,13 +5,14 @@ from itertools import pairwise
 import numpy as np
 
 from pfleak.arrays import Bools, Floats
-from pfleak.detection.balance import COLUMNS, Balance, choose_meters
+from pfleak.detection.balance import COLUMNS, Balance
 from pfleak.detection.events import Log
 from pfleak.detection.faults import Faults
 from pfleak.detection.health import DROPOUT, Rows, Screen
 from pfleak.detection.history import History
 from pfleak.detection.layout import Layout
 from pfleak.detection.leaks import NEVER, Leaks
+from pfleak.detection.meters import choose_meters
 from pfleak.detection.operations import Operations
 from pfleak.detection.steps import alarm_sigmas
 from pfleak.detection.ticks import LONGEST_FILLED_GAP, Ticker, choose_tick

@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from pfleak.arrays import Floats
-from pfleak.detection.balance import Meter
+from pfleak.detection.meters import Meter
 from pfleak.detection.history import History
 from pfleak.detection.layout import Layout
 from pfleak.detection.onsets import Front, first_arrival
@@ -105,7 +105,7 @@ def inner_source(layout: Layout, fronts: dict[int, Front], tick: float) -> int:
     for pair in pairwise(gauges):
         near, far = sorted((fronts[column] for column in pair), key=lambda front: front.sure)
         travel = np.ptp(layout.pipeline.travel_time(layout.positions[list(pair)])) / tick
-        blur = sum(0.5 + (f.ramp.stop - f.ramp.start) / 4 + (f.sure - f.ramp.start) / 4 for f in (near, far))
+        blur = sum(0.25 + (f.sure - f.ramp.start) / 4 for f in (near, far))
         clear = min(abs(near.height), abs(far.height)) > _CLEAR_FRONT and near.height * far.height > 0
         leading = near.sure <= fronts[first].sure + 1
         if clear and leading and abs(far.ramp.onset - near.ramp.onset) + blur < _INSIDE * travel:
