@@ -17,6 +17,7 @@ import numpy as np
 
 from pfleak.arrays import Bools, Floats, Ints
 from pfleak.errors import RecordError, SettingError
+from pfleak.files import replacing
 from pfleak.pipeline.model import PipelineLike
 from pfleak.records.read import read
 from pfleak.records.record import Record
@@ -102,17 +103,9 @@ class CompressedRecord:
             **{name: getattr(self, name) for name in ("ratios", "measurement", "seed")},
         }
         present = np.isfinite(outline.values)
-        try:
-            with open(path, "wb") as file:
-                np.savez_compressed(
-                    file,
-                    header=json.dumps(header).encode(),
-                    time=outline.time,
-                    present=present,
-                    measured=self.measured,
-                )
-        except OSError as error:
-            raise RecordError(f"{path}: {error.strerror}. Give a path that can be written.") from None
+        with replacing(path) as draft, open(draft, "wb") as file:
+            text = json.dumps(header).encode()
+            np.savez_compressed(file, header=text, time=outline.time, present=present, measured=self.measured)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "CompressedRecord":

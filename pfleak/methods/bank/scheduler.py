@@ -11,7 +11,7 @@ import numpy as np
 
 from pfleak.arrays import Floats, Ints
 from pfleak.errors import SettingError
-from pfleak.methods.evidence import Panel, Series
+from pfleak.methods.evidence import DISTANCE_LABEL, Panel, Series
 
 Advance = Callable[[int, int], float]
 
@@ -117,7 +117,7 @@ def elimination_panel(elimination: Elimination, positions: Floats) -> Panel:
 
     groups = (("dropped", ~survived), ("survived", survived))
     series = tuple(bars(label, chosen) for label, chosen in groups if chosen.any())
-    return Panel("Candidates dropping out", "Position (m)", "Windows lasted", series)
+    return Panel("Candidates dropping out", DISTANCE_LABEL, "Windows lasted", series)
 
 
 def _next(waiting: list[int]) -> int | None:

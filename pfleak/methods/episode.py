@@ -1,0 +1,243 @@
+"""What `sir` and `ekf` start from: the first leak of a record, on a line metered at both ends."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pfleak.arrays import Floats
+from pfleak.detection.detect import detect
+from pfleak.detection.events import Event
+from pfleak.errors import FitError, MethodError
+from pfleak.methods.bank.calibration import Calibration, calibrate, loss_from_inlet
+from pfleak.methods.classic.alarms import survey
+from pfleak.methods.classic.panels import pressure_panel
+from pfleak.methods.needs import NEEDS, require
+from pfleak.methods.result import Result
+from pfleak.pipeline.model import Pipeline
+from pfleak.records.read import read
+from pfleak.records.record import Record
+from pfleak.records.traces import Trace, traces
+from pfleak.settings import require_number
+from pfleak.signals.noise import noise_level
+
+INLET_HEAD, OUTLET_HEAD, INFLOW, OUTFLOW, INTERIOR = range(5)  # The order of an episode's traces.
+USUAL_CAUSES = "Check each sensor's unit and position, and the bore"
+
+_END_SHARE = 0.02  # Of the length: a meter this near a pressure sensor is at the same end.
+_FEWEST_SAMPLES = 8
+_MOST_SAMPLES = 2000  # Later samples add little to a grid's accuracy, and cost time.
+_SIGNIFICANT = 5.0  # standard errors
+_METER_REPEATABILITY = 0.003
+_SUSPECT_IMBALANCE = 0.015
+_DOUBTFUL_FRICTION, _IMPOSSIBLE_FRICTION = 1.6, 5.0
+_DOUBTFUL_OFFSET, _IMPOSSIBLE_OFFSET = 8.0, 50.0  # in tolerances of a sound sensor
+_MODEL_ERROR = 0.02  # Of the leak's effect: the noise assumed of a sensor that has less.
+
+
+@dataclass(frozen=True, eq=False)
+class Episode:
+    """A leak and the calibrated line. Arrays are by trace, and times are seconds of the record.
+
+    Attributes:
+        traces: The two end heads, the two end flows, then the interior heads; offsets removed.
+        noise: Each sensor's standard deviation.
+        calibrated: How many leak-free samples gave each sensor's offset.
+        onset: When the leak first showed.
+        stop: The end of the stretch to fit.
+        first_guess: The flow imbalance, m³/s.
+        settling: Seconds that the line takes to settle after a change.
+    """
+
+    calibration: Calibration
+    traces: Sequence[Trace]
+    noise: Floats
+    calibrated: Floats
+    onset: float
+    stop: float
+    duration: float | None
+    first_guess: float
+    settling: float
+    warnings: tuple[str, ...]
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """The positions of the two end pressure sensors."""
+        return self.traces[INLET_HEAD].position, self.traces[OUTLET_HEAD].position
+
+    @property
+    def settled(self) -> float:
+        """When the leak counts as fully open, and the line as steady again."""
+        return self.onset + min(self.settling, (self.stop - self.onset) / 2)
+
+    def loss(self, flow: ArrayLike, position: ArrayLike) -> Floats:
+        """Calibrated head loss from the inlet, with shape position.shape + flow.shape."""
+        return self.calibration.friction * loss_from_inlet(self.calibration.pipeline, flow, position)
+
+    def levels(self, time: float) -> Floats:
+        """Each sensor's mean over the last few samples before `time`, or over the record's first few."""
+        count = 2 * _FEWEST_SAMPLES
+        firsts = [max(int(np.searchsorted(trace.time, time)) - count, 0) for trace in self.traces]
+        return np.array([t.values[i : i + count].mean() for t, i in zip(self.traces, firsts, strict=True)])
+
+    def result(self, record: Record, warnings: Sequence[str], **fields: Any) -> Result:
+        """The result for this leak, with the `fields` that the method found."""
+        fields |= {"onset": self.onset, "onset_time": record.timestamp(self.onset), "duration": self.duration}
+        return Result(detected=True, warnings=(*self.warnings, *warnings), **fields)
+
+
+def first_leak(
+    method: str, record: Record, pipeline: Pipeline, onset: float | None, baseline: Any
+) -> Episode | Result:
+    """The episode to fit, or the finished result when the record shows no leak."""
+    require(method, traces(record, pipeline))
+    if onset is not None:
+        require_number("onset", onset, 0, record.duration)
+    scene = survey(record, pipeline, detect(record, pipeline))
+    require(method, scene.traces)
+    ordered, warnings = _in_order(method, scene.traces, pipeline), list(scene.warnings)
+    leaks = [e for e in scene.events if e.kind == "leak" and e.onset >= (onset or 0) - pipeline.transit_time]
+    alarmed = onset is None and bool(leaks)
+    start = leaks[0].onset if alarmed else onset or 0.0
+    if baseline is not None:
+        quiet = _same_sensors(ordered, survey(read(baseline, pipeline), pipeline, []).traces)
+    elif alarmed or onset is not None:
+        quiet = _before(ordered, scene.events, start - pipeline.transit_time / 2)
+    else:
+        return _no_leak(ordered, scene.events, [*warnings, *_standing_imbalance(ordered)])
+
+    noise = np.array([trace.stated_noise or noise_level(trace.values) for trace in ordered])
+    calibration = calibrate(pipeline, ordered, np.array([values.mean() for values in quiet]), noise)
+    warnings += _calibration_doubts(calibration, ordered)
+    ordered = [replace(t, values=t.values - o) for t, o in zip(ordered, calibration.misfits, strict=True)]
+    resistance, settling = _resistance_and_settling(calibration, ordered[INFLOW].period)
+
+    closed = leaks[0].end if leaks and leaks[0].onset < start + settling else None
+    later = [event.onset for event in leaks if event.onset > start + (0 if alarmed else settling)]
+    longest = max(_MOST_SAMPLES * ordered[INFLOW].period, 6 * settling)
+    stop = min(closed or math.inf, *later, start + longest, *(trace.time[-1] for trace in ordered[:INTERIOR]))
+    if later:
+        warnings.append(f"Another leak opens at {later[0]:.4g} s. Method {method!r} locates only the first.")
+    if stop - start < 2 * settling:
+        warnings.append(
+            f"The leak shows for {stop - start:.3g} s, and the line takes {settling:.3g} s to settle, so the "
+            "position is rough. The default method also uses the pressure wave."
+        )
+    counts = np.array([len(values) for values in quiet], float)
+    guess, error = _imbalance(ordered, noise, counts, start + min(settling, (stop - start) / 2), stop)
+    if not alarmed and guess <= max(_SIGNIFICANT * error, _METER_REPEATABILITY * abs(calibration.flow)):
+        return _no_leak(ordered, scene.events, warnings)
+    guess = max(guess, error, 1e-6 * pipeline.sections[0].area)
+    effect = guess * np.array([1.0 if trace.kind == "flow" else resistance / 4 for trace in ordered])
+    noise = np.maximum(noise, _MODEL_ERROR * effect)
+    duration = None if closed is None else closed - start
+    return Episode(calibration, ordered, noise, counts, start, stop, duration, guess, settling, (*warnings,))
+
+
+def _in_order(method: str, usable: Sequence[Trace], pipeline: Pipeline) -> list[Trace]:
+    heads, flows = ([trace for trace in usable if trace.kind == kind] for kind in ("head", "flow"))
+    inlet, outlet = heads[0], heads[-1]
+    if (
+        max(flows[0].position - inlet.position, outlet.position - flows[-1].position)
+        > _END_SHARE * pipeline.length
+    ):
+        raise MethodError(
+            f"Method {method!r} needs {NEEDS[method].in_words}. The flow meters span "
+            f"{flows[0].position:g} to {flows[-1].position:g} m, and the pressure sensors "
+            f"{inlet.position:g} to {outlet.position:g} m. The default method takes sensors anywhere."
+        )
+    return [
+        inlet,
+        outlet,
+        flows[0],
+        flows[-1],
+        *(t for t in heads if inlet.position < t.position < outlet.position),
+    ]
+
+
+def _before(ordered: Sequence[Trace], events: Sequence[Event], last: float) -> list[Floats]:
+    """Each sensor's samples from the end of the previous event, where enough follow it, until `last`."""
+    previous = [e.end or e.alarm for e in events if e.onset < last]
+    for first in (*sorted(previous, reverse=True), -math.inf):
+        quiet = [t.values[(t.time > first) & (t.time < last)][-_MOST_SAMPLES:] for t in ordered]
+        if min(map(len, quiet)) >= _FEWEST_SAMPLES:
+            return quiet
+    raise MethodError(
+        f"A sensor has under {_FEWEST_SAMPLES} samples before the leak, too few to learn its offset. "
+        "Give a leak-free record as baseline=, or use the default method."
+    )
+
+
+def _same_sensors(ordered: Sequence[Trace], baseline: Sequence[Trace]) -> list[Floats]:
+    found = {trace.column: trace.values for trace in baseline}
+    for trace in ordered:
+        if trace.column not in found:
+            raise MethodError(
+                f"baseline: {trace.column} has too few samples. Give a longer leak-free record."
+            )
+    return [found[trace.column] for trace in ordered]
+
+
+def _resistance_and_settling(calibration: Calibration, period: float) -> tuple[float, float]:
+    """The line's dH/dQ, and the time for waves to fade and the line pack to drain."""
+    pipeline = calibration.pipeline
+    nudge, impedance = 1e-3 * pipeline.sections[0].area, float(pipeline.impedances.mean())
+    losses = loss_from_inlet(pipeline, calibration.flow + np.array([-nudge, nudge]), pipeline.length)
+    damping = max(calibration.friction * float(np.ptp(losses)) / (2 * nudge) / impedance, 0.02)
+    return damping * impedance, max(pipeline.transit_time * (3 + max(damping, 1 / damping)), 16 * period)
+
+
+def _imbalance(
+    ordered: Sequence[Trace], noise: Floats, counts: Floats, first: float, last: float
+) -> tuple[float, float]:
+    """Inflow less outflow between two times, and its standard error."""
+    meters = slice(INFLOW, INTERIOR)
+    flows = [trace.values[(trace.time >= first) & (trace.time <= last)] for trace in ordered[meters]]
+    if min(map(len, flows)) < 2:
+        raise MethodError(
+            "A flow meter has almost no samples while the leak is open. Use the default method."
+        )
+    variance = noise[meters] ** 2 @ (1 / counts[meters] + [1 / len(values) for values in flows])
+    return float(flows[0].mean() - flows[1].mean()), math.sqrt(variance)
+
+
+def _calibration_doubts(calibration: Calibration, ordered: Sequence[Trace]) -> list[str]:
+    """Warnings about leak-free readings that the description does not explain; an error if it cannot."""
+    friction = max(calibration.friction, 1 / calibration.friction)
+    offsets = np.abs(calibration.misfits) / np.maximum(calibration.tolerances, 1e-6)
+    doubts = []
+    if friction > _DOUBTFUL_FRICTION:
+        doubts.append(
+            f"The leak-free head loss is {calibration.friction:.2g} times that of the pipe described."
+        )
+    if offsets.max() > _DOUBTFUL_OFFSET:
+        doubts.append(
+            f"Before the leak, {ordered[int(offsets.argmax())].column} disagrees with the other sensors."
+        )
+    if friction > _IMPOSSIBLE_FRICTION or offsets.max() > _IMPOSSIBLE_OFFSET:
+        raise FitError(f"{' '.join(doubts)} {USUAL_CAUSES}.")
+    span = ordered[INLET_HEAD].position, ordered[OUTLET_HEAD].position
+    doubts = [f"{doubt} {USUAL_CAUSES}." for doubt in doubts]
+    if np.ptp(span) < (1 - 2 * _END_SHARE) * calibration.pipeline.length:
+        doubts.append(f"Only {span[0]:g} to {span[1]:g} m, between the end pressure sensors, was searched.")
+    return doubts
+
+
+def _standing_imbalance(ordered: Sequence[Trace]) -> list[str]:
+    inflow, outflow = (float(np.median(trace.values)) for trace in ordered[INFLOW:INTERIOR])
+    if inflow - outflow <= max(_SUSPECT_IMBALANCE * abs(inflow), 3 * noise_level(ordered[INFLOW].values)):
+        return []
+    share = (inflow - outflow) / max(abs(inflow), abs(outflow))
+    return [
+        f"The flow meters differ by {share:.1%} throughout: a meter's error, a wrong unit, or a leak older "
+        "than the record. To look for such a leak, give a leak-free record as baseline=."
+    ]
+
+
+def _no_leak(ordered: Sequence[Trace], events: Sequence[Event], warnings: Sequence[str]) -> Result:
+    heads = [trace for trace in ordered if trace.kind == "head"]
+    panel = pressure_panel(heads, [(event.kind, event.onset) for event in events])
+    return Result(detected=False, warnings=tuple(warnings), evidence=(panel,))

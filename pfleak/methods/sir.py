@@ -1,0 +1,137 @@
+"""The published particle-filter bank: a filter per node, eliminated on the interior pressures."""
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from pfleak.arrays import Floats, Ints
+from pfleak.methods.bank.published import MARGIN, Bank, Diagnosis, Settings, fitting_reaches
+from pfleak.methods.bank.scheduler import elimination_panel, worker_count
+from pfleak.methods.episode import Episode, first_leak
+from pfleak.methods.episode_fit import EpisodeFit
+from pfleak.methods.evidence import DISTANCE_LABEL, Panel, Series
+from pfleak.methods.result import Result
+from pfleak.pipeline.model import Pipeline
+from pfleak.records.record import Record
+from pfleak.settings import require_choice, require_count, require_number
+from pfleak.signals.operators import BASES
+
+_CLEARLY_BETTER = 15.0  # noise variances
+_WINDOWS = 20  # On the published rig this makes a window 3 s, a fifth of the leak's transient.
+
+
+def sir(
+    record: Record,
+    pipeline: Pipeline,
+    *,
+    reaches: int | None = None,
+    particles: int = 30,
+    elimination_share: float = 0.2,
+    window: float | None = None,
+    fission: float = 0.05,
+    basis: str = "fourier",
+    sparsity: int | None = None,
+    onset: float | None = None,
+    baseline: Any = None,
+    seed: int = 0,
+    n_jobs: int | None = None,
+) -> Result:
+    """Locate the first leak at a node of the grid, or midway between two. It gives no interval.
+
+    Args:
+        record: With pressure and flow at both ends, and a pressure between them.
+        pipeline: The line.
+        reaches: Of the grid; by default 18 to 36, so that the interior sensors fall near nodes.
+        particles: In each node's filter.
+        elimination_share: Of the live candidates, dropped after each window. One that the readings
+            cannot yet tell from the best stays.
+        window: Seconds between eliminations; by default a twentieth of the stretch with the leak.
+        fission: The particles' spread around the last leak flow, as a share of the flow imbalance.
+        basis: In which OMP rebuilds missing end heads: "fourier", "cosine" or "wavelet".
+        sparsity: If given, the end heads are replaced by this many atoms, gaps or not.
+        onset: Seconds from the first sample, in place of the detector's.
+        baseline: A leak-free record of the same line, for a record that leaks from its start.
+        seed: Of the particles' random numbers.
+        n_jobs: Threads. The result does not depend on it.
+    """
+    for name, count, least in (("reaches", reaches, 3), ("sparsity", sparsity, 1)):
+        if count is not None:
+            require_count(name, count, least)
+    if window is not None:
+        require_number("window", window, 1e-6)
+    require_count("particles", particles, 2)
+    require_count("seed", seed, 0)
+    require_number("elimination_share", elimination_share, 0, 1)
+    require_number("fission", fission, 1e-3, 10)
+    require_choice("basis", basis, BASES)
+    worker_count(n_jobs)
+
+    episode = first_leak("sir", record, pipeline, onset, baseline)
+    if isinstance(episode, Result):
+        return episode
+    settings = Settings(
+        reaches=reaches or fitting_reaches(episode),
+        particles=particles,
+        elimination_share=elimination_share,
+        window=window or (episode.stop - episode.onset) / _WINDOWS,
+        fission=fission,
+        basis=basis,
+        sparsity=sparsity,
+    )
+    bank = Bank(episode, settings, seed)
+    first = final = bank.diagnose(np.arange(1, settings.reaches), n_jobs)
+    node, fit = _verdict(episode, bank, first)
+    # Leaks on either side of the interior sensors can look alike to them, but not to the meters.
+    if (poor := fit.doubts()) or np.ptp(_contenders(first)) > 1:
+        final = bank.diagnose(first.nodes if poor else _contenders(first), n_jobs, on_flows_too=True)
+        node, fit = _verdict(episode, bank, final)
+    places = bank.positions[first.nodes]
+    bank_panels = elimination_panel(first.elimination, places), _cost_panel(first, places, fit.position)
+    return episode.result(
+        record,
+        [*_ambiguity(bank.positions, _contenders(final)), *fit.doubts()],
+        node=node,
+        settings={**asdict(settings), "time_step": bank.time_step, "diagnoses": 1 + (final is not first)},
+        evidence=(*fit.signal_panels(), *bank_panels, *fit.leak_panels()),
+        **fit.leak_fields(),
+    )
+
+
+def _contenders(diagnosis: Diagnosis) -> Ints:
+    """The surviving nodes that the readings cannot tell from the best, in order along the line."""
+    survivors = diagnosis.elimination.survivors
+    costs = diagnosis.elimination.costs[-1, survivors]
+    return np.sort(diagnosis.nodes[survivors[costs <= costs[0] + MARGIN]])
+
+
+def _verdict(episode: Episode, bank: Bank, diagnosis: Diagnosis) -> tuple[int, EpisodeFit]:
+    """The best node, and the fit there, or midway to a surviving neighbour if that is clearly better."""
+    best, *others = diagnosis.elimination.survivors
+    adjacent = [[best, other] for other in others if abs(diagnosis.nodes[other] - diagnosis.nodes[best]) == 1]
+
+    def cost(group: list[int]) -> float:
+        return bank.cost(diagnosis.tracks[group].mean(axis=0)) + _CLEARLY_BETTER * len(group)
+
+    group = min([[best], *adjacent], key=cost)
+    track, position = diagnosis.tracks[group].mean(axis=0), bank.positions[diagnosis.nodes[group]].mean()
+    fit = EpisodeFit(episode, float(position), bank.time, track[:, :-2], track[:, -2], track[:, -1])
+    return int(diagnosis.nodes[best]), fit
+
+
+def _ambiguity(positions: Floats, contenders: Ints) -> list[str]:
+    if contenders[-1] - contenders[0] <= max(2, len(positions) // 10):
+        return []
+    low, high = positions[contenders[[0, -1]]]
+    return [
+        f"After a second diagnosis, nodes from {low:.0f} to {high:.0f} m still fit about equally well. "
+        "The default method gives an interval."
+    ]
+
+
+def _cost_panel(diagnosis: Diagnosis, places: Floats, position: float) -> Panel:
+    costs, last = diagnosis.elimination.costs, diagnosis.elimination.windows_run - 1
+    excess = (costs - np.nanmin(costs, axis=1, keepdims=True))[last, np.arange(len(last))]
+    series = Series("when last run", places, excess), Series("when last run", places, excess, "markers")
+    y_label = "Squared error over the best (noise variances)"
+    return Panel("Cost along the pipe", DISTANCE_LABEL, y_label, series, (("leak", position),))
