@@ -29,18 +29,16 @@ _UNIT_WORDS = {
     "ns": "ns|nanoseconds?", "us": "[uμ]s|[uμ]sec|microseconds?", "ms": "ms|msec|millis(econds?)?|毫秒",
     "s": "s|secs?|seconds?|秒", "min": "mins?|minutes?", "h": "h|hrs?|hours?", "d": "d|days?",
 }  # fmt: skip
-# Numbers that are dates: the range they fall in, seconds per unit, and their count at the start of 1970.
+# Numbers that are dates: the range they fall in, and for days their count at the start of 1970.
 _UNIX_SECONDS = (3e8, 4.2e9)
 _SPREADSHEET_EPOCH = 25_569
-_DAY_COUNTS = (
-    (29_000, 75_000, 1.0, _SPREADSHEET_EPOCH),
-    (723_000, 770_000, 1.0, 719_529),  # MATLAB's datenum
-    (29e9, 75e9, 1e-6, _SPREADSHEET_EPOCH),  # WinCC's Time_ms
-)
+_DAY_COUNTS = ((29_000, 75_000, _SPREADSHEET_EPOCH), (723_000, 770_000, 719_529))  # The second is MATLAB's.
+_WINCC_RANGE = (29e9, 75e9)  # Its "Time_ms" is millionths of a spreadsheet's day.
+_LONG_STEP = 100
 _LATEST_TICK = 7e15  # The year 2191, within which microseconds are exact as floats.
 
 
-def time_kind(column: pa.Array, count: int = 9) -> Kind | None:
+def time_kind(column: pa.Array, count: int = 5) -> Kind | None:
     """What most of a column's first cells are."""
     if not is_text(column):
         kind = column.type
@@ -103,6 +101,7 @@ class Clock:
                 seconds = self._clock_seconds(part, of_day=True)
             else:
                 seconds = to_floats(part, decimal_mark(table, part, self.request)) * unit
+            seconds = np.round(seconds, 3) if unit == DAY else seconds
             ticks = ticks + (np.round(seconds * MICROSECONDS) if self.dated else seconds)
         # Historians write the year 1 or 1970 for "never".
         sound = (ticks > DAY * MICROSECONDS) & (ticks < _LATEST_TICK) if self.dated else np.isfinite(ticks)
@@ -173,16 +172,21 @@ class Clock:
         given = self.request.options.time_unit
         unit = given or _stated_unit(table, self.column)
         size = np.sort(numbers)[len(numbers) // 2] if len(numbers) else 0.0
-        for low, high, days, epoch in _DAY_COUNTS:
-            if low < size < high and (
-                unit == "d" or (days < 1 and not given) or (not unit and self._counts_days(numbers))
-            ):
+        if unit == "ms" and not given and _WINCC_RANGE[0] < size < _WINCC_RANGE[1]:
+            self.dated = True
+            return DAY / 1e6, _SPREADSHEET_EPOCH * 1e6
+        for low, high, epoch in _DAY_COUNTS:
+            if low < size < high and (unit == "d" or (not unit and self._counts_days(numbers))):
                 self.dated = True
-                return days * DAY, epoch / days
+                return DAY, epoch
         for name in [unit] if unit else ["s", "ms", "us", "ns"]:
             if _UNIX_SECONDS[0] < size * SECONDS_PER[name] < _UNIX_SECONDS[1] and table.start is None:
                 self.dated, self.zone = True, UTC
                 return SECONDS_PER[name], 0.0
+        if not unit and len(numbers) > 2 and (step := np.median(np.abs(np.diff(numbers)))) >= _LONG_STEP:
+            self.request.warn(
+                f"Times that step by {step:g} were read as seconds. If they are not, give time_unit."
+            )
         return SECONDS_PER[unit or "s"], 0.0
 
     def _counts_days(self, numbers: Floats) -> bool:
@@ -192,7 +196,8 @@ class Clock:
             return bool(self.additions)
         step = float(np.median(steps))
         round_in_seconds = abs(step * 1e4 - round(step * 1e4)) < 1e-3
-        round_in_days = step < 0.05 and abs(step * DAY - round(step * DAY)) < 0.1
+        seconds = round(step * DAY)
+        round_in_days = seconds > 0 and abs(step * DAY - seconds) < 0.1 and HOUR % seconds == 0
         return step < 0.99e-4 or (round_in_days and not round_in_seconds)
 
 

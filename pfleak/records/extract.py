@@ -33,7 +33,7 @@ class Extractor:
     def __init__(self, request: Request) -> None:
         self.request = request
         self._groups: list[Group] = []
-        self._qualities: dict[int, Quality] = {}
+        self._quality = Quality("")
         self._latest: dict[tuple[str, ...], float] = {}
         self._rows_read = 0
 
@@ -43,6 +43,10 @@ class Extractor:
             return []
         table = with_dates_joined(table)
         self._groups = self._groups or find_groups(table, self.request)
+        if coded := sorted({index for group in self._groups for index in group.quality.values()}):
+            if not self._rows_read:
+                self._quality = Quality(folded(table.names[coded[0]]))
+            self._quality.learn([table.columns[index] for index in coded])
         pieces: list[Samples] = []
         for group in self._groups:
             ticks = group.clock.ticks(table)
@@ -61,7 +65,7 @@ class Extractor:
         indices = [i for i in group.values if table.names[i] or table.columns[i].null_count < len(table)]
         names = [self._column_name(table, index, len(indices)) for index in indices]
         units = [table.units[index] if index < len(table.units) else "" for index in indices]
-        bad = {code: self._disowned(table, code) for code in set(group.quality.values())}
+        bad = {code: self._quality.is_bad(table.columns[code]) for code in set(group.quality.values())}
         found: dict[str, Floats] = {}
         for place, name in self._wanted(names, units, table.source):
             index = indices[place]
@@ -92,7 +96,7 @@ class Extractor:
         cells = [table.columns[index] for index in group.values]
         column = cells[0] if len(cells) == 1 else pc.coalesce(*(cell.cast(pa.string()) for cell in cells))
         quality = group.quality.get(group.values[0])
-        bad = None if quality is None else self._disowned(table, quality)
+        bad = None if quality is None else self._quality.is_bad(table.columns[quality])
         for place, name in self._wanted(tags, units, table.source):
             rows = rows_of[place]
             verdict = None if bad is None else (bad[rows], table.columns[quality or 0].take(rows))
@@ -147,10 +151,6 @@ class Extractor:
             values[bad] = BAD
         return values
 
-    def _disowned(self, table: Table, index: int) -> Bools:
-        quality = self._qualities.setdefault(index, Quality(folded(table.names[index])))
-        return quality.is_bad(table.columns[index])
-
     def _placed(
         self, table: Table, group: Group, ticks: Floats, values: Floats, columns: tuple[str, ...]
     ) -> Samples:
@@ -167,11 +167,11 @@ class Extractor:
                 ticks = np.array([(table.start - EPOCH) / timedelta(microseconds=1)])
             if zone is None:
                 latest = self._latest.get(columns, -np.inf)
-                self._latest[columns] = max(latest, ticks.max())
                 if chosen is None:
                     check_clock_changes(ticks, values, latest, table.source, self.request)
                 else:
                     ticks = to_utc(ticks, latest, chosen, table.source, self.request)
+                self._latest[columns] = max(latest, ticks.max())
             origin = float(ticks.min())
             time = samples.time if table.start is not None else (ticks - origin) / MICROSECONDS
             samples = replace(samples, time=time, origin=origin, zone=chosen or zone)

@@ -34,13 +34,13 @@ def find_inputs(data: Any) -> list[Input]:
     if isinstance(data, list | tuple) and data:
         inputs = [found for item in data for found in find_inputs(item)]
         return list({found if isinstance(found, Path) else id(found): found for found in inputs}.values())
-    if isinstance(data, io.IOBase):
-        content = data.read()
-        return [content.encode() if isinstance(content, str) else content]
     if hasattr(data, "to_pandas"):
         data = data.to_pandas()
     if hasattr(data, "iloc"):
         return [frame_table(data.to_frame() if data.ndim == 1 else data, "DataFrame")]
+    if hasattr(data, "read"):
+        content = data.read()
+        return [content.lstrip("\ufeff").encode("utf-8-sig") if isinstance(content, str) else content]
     return list(find_files(data))
 
 

@@ -15,28 +15,46 @@ from pfleak.records.samples import Samples, require_room
 _STEPS_AT_DEADBAND = 25
 # A tag with times of its own needs fewer, if it also falls silent for this many of the record's rows.
 _LONG_SILENCE = 20
+# Or it comes this often at its longest wait, and sooner only with steps so many times larger.
+_HEARTBEATS = 4
+_CLEAR_STEP = 2
+_SELDOM = 0.1
 # When every tag is silent for more scans than this, the logger was down.
 _LONGEST_FILL = 10_000
 
 
-def is_by_exception(time: Floats, values: Floats, tagged: bool, period: float) -> bool:
-    """Whether a tag's samples come at uneven times, and only after a change of at least some deadband."""
+def is_by_exception(time: Floats, values: Floats, long_silence: float) -> bool:
+    """Whether a tag's samples come at uneven times, and only after a change of at least some deadband.
+
+    `time` counts from the start of the record. A wait of `long_silence` lets a few samples suffice.
+    """
     waits, steps = np.diff(time), np.abs(np.diff(values))
-    if len(waits) < 2 or waits.max() < 2.5 * waits.min():
-        return False
+    if len(waits) < 2:
+        return len(time) > 0 and time[0] == 0 and long_silence < np.inf and bool((waits > long_silence).all())
     # Historians also write a value after a longest wait, and at the end of an export.
-    moved = (waits < 0.95 * waits.max()) | (steps > 0) & (steps >= np.median(steps))
-    moved[-1] &= steps[-1] >= np.median(steps)
-    if not moved.any() or (deadband := steps[moved].min()) == 0:
-        return False
-    close = steps[moved] < 1.99 * deadband
-    # Samples missing from a ramp leave steps that grow with the wait.
+    overdue = waits > 0.99 * waits.max()
+    early = ~overdue
+    early[-1] = False
+    if (
+        overdue.sum() >= _HEARTBEATS
+        and early.any()
+        and steps[early].min() > _CLEAR_STEP * steps[overdue].max()
+    ):
+        return True
+    moved = early | (steps >= np.median(steps))
     slow = waits[moved] > 1.5 * waits.min()
+    close = steps[moved] < 1.99 * steps[moved].min()
+    # Samples missing from a ramp leave steps that grow with the wait.
     if not slow.any() or close[slow].mean() < 0.25:
         return False
     if close.sum() >= _STEPS_AT_DEADBAND:
         return bool(slow.mean() > 0.05)
-    return tagged and bool(close.mean() >= 0.5 and waits.max() > _LONG_SILENCE * period)
+    return bool(close.mean() >= 0.5 and waits.max() > long_silence)
+
+
+def _is_uneven(time: Floats) -> bool:
+    waits = np.diff(time)
+    return len(waits) > 1 and bool(np.quantile(waits, 0.75) > 2 * np.quantile(waits, 0.25))
 
 
 class Holder:
@@ -74,15 +92,21 @@ class Holder:
             return {columns[index] for name in names for index in matching(name, columns)}
         if len(samples.time) < 3 or not (samples.tagged or np.isnan(samples.values).any()):
             return set()
-        period = float(np.quantile(np.diff(samples.time), 0.25))
+        time = samples.time - samples.time[0]
+        silence = _LONG_SILENCE * np.quantile(np.diff(time), 0.25) if samples.tagged else np.inf
         found = set()
         for column, values in zip(columns, samples.values.T, strict=True):
             good = np.isfinite(values)
-            if is_by_exception(samples.time[good], values[good], samples.tagged, period):
+            if is_by_exception(time[good], values[good], silence if silence < time[-1] else np.inf):
                 found.add(column)
                 self.request.warn(
                     f"{column} is logged only when it changes, so each value was held until the next. "
                     "Give hold=False to keep the gaps."
+                )
+            elif good.mean() < _SELDOM and _is_uneven(time[good]):
+                self.request.warn(
+                    f"{column} has few samples, at uneven times. If it is logged only when it changes, "
+                    f"give hold=[{column!r}]."
                 )
         return found
 

@@ -3,13 +3,15 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from pfleak.errors import RecordError, suggestion
-from pfleak.records.clock import Clock, time_kind
+from pfleak.records.clock import Clock, Kind, time_kind
+from pfleak.records.dates import DAY
 from pfleak.records.names import bare, folded, is_time_name, matching, mentions_time
 from pfleak.records.numbers import first_cells, is_text, is_verdict, to_floats
 from pfleak.records.request import Request
@@ -46,13 +48,20 @@ class Group:
 
 
 def with_dates_joined(table: Table) -> Table:
-    """Year, month and day columns as one column of dates."""
+    """Year, month and day columns, or dates such as 20250314, as one column of plain dates."""
     names = [folded(name) for name in table.names]
+    columns = list(table.columns)
+    if "date" in names:
+        dates = columns[names.index("date")]
+        if any(re.fullmatch(r"\d{8}", cell) for cell in first_cells(dates, 1)):
+            dates = pc.replace_substring_regex(dates.cast(pa.string()), r"^(\d{4})(\d\d)", r"\1-\2-")
+        columns[names.index("date")] = dates
+        return replace(table, columns=columns)
     if not set(_CALENDAR) <= set(names):
         return table
     parts = [names.index(name) for name in _CALENDAR]
     dates = pc.binary_join_element_wise(*(table.columns[index].cast(pa.string()) for index in parts), "-")
-    columns = [pa.nulls(len(table), pa.string()) if i in parts else c for i, c in enumerate(table.columns)]
+    columns = [pa.nulls(len(table), pa.string()) if i in parts else c for i, c in enumerate(columns)]
     columns[parts[0]] = dates
     renamed = ["date" if i == parts[0] else "" if i in parts else name for i, name in enumerate(table.names)]
     return replace(table, names=renamed, columns=columns)
@@ -63,9 +72,11 @@ def find_groups(table: Table, request: Request) -> list[Group]:
     sensors = {index for sensor in request.sensors or () for index in matching(sensor.column, table.names)}
     times = _time_columns(table, sensors, request)
     others = [index for index in range(len(table.names)) if index not in times]
-    if _is_paired(table, times):
-        spans = zip(times, [*times[1:], len(table.names)], strict=True)
-        return [_wide(table, Clock(table, a, {}, request), range(a + 1, b), sensors) for a, b in spans]
+    # A time of day that follows a date is part of it.
+    firsts = [index for index in times if index - 1 not in times]
+    if _is_paired(table, firsts, times):
+        pairs = [range(first, end) for first, end in pairwise([*firsts, len(table.names)])]
+        return [_pair(table, pair, times, sensors, request) for pair in pairs]
     clock = _best_clock(table, times, others, sensors, request)
     others = [index for index in others if index not in clock.additions]
     return [
@@ -108,20 +119,25 @@ def _counts_rows(table: Table) -> bool:
     return first_cells(table.columns[0], 3) in (["0", "1", "2"], ["1", "2", "3"])
 
 
-def _is_paired(table: Table, times: list[int]) -> bool:
+def _is_paired(table: Table, firsts: list[int], times: list[int]) -> bool:
     """Whether each of several time columns is followed by values of its own."""
-    widths = np.diff([*times, len(table.names)])
-    if len(times) < 2 or widths.min() < 2:
+    if len(firsts) < 2 or times[-1] == len(table.names) - 1:
         return False
-    names = {re.sub(r" ?\d+$", "", bare(table.names[index])) for index in times}
-    return len(names) == 1 or (len(set(widths[:-1])) == 1 and widths[-1] >= widths[0] <= 3 and times[0] == 0)
+    widths = np.diff([*firsts, len(table.names)])
+    names = {re.sub(r" ?\d+$", "", bare(table.names[index])) for index in firsts}
+    return len(names) == 1 or (firsts[0] == 0 and len(set(widths[:-1])) == 1 and widths[-1] >= widths[0] <= 3)
+
+
+def _pair(table: Table, columns: range, times: list[int], sensors: set[int], request: Request) -> Group:
+    clock = _best_clock(table, [index for index in columns if index in times], [], sensors, request)
+    return _wide(table, clock, [index for index in columns if index not in times], sensors)
 
 
 def _best_clock(
     table: Table, times: list[int], others: list[int], sensors: set[int], request: Request
 ) -> Clock:
     """Of several ways to tell the time, the one that tells most rows apart; at a tie, one with a date."""
-    kinds = {index: time_kind(table.columns[index]) for index in range(len(table.names)) if index in times}
+    kinds = {index: time_kind(table.columns[index]) for index in times}
     parts: dict[int, float | None] = {
         index: unit
         for index in range(len(table.names))
@@ -133,22 +149,25 @@ def _best_clock(
     choices = []
     for index in (index for index in times if index not in parts):
         additions: dict[int, float | None] = {part: unit for part, unit in parts.items() if unit and unit < 1}
-        if _is_date(table, index):
+        if _is_date(table, index, kinds[index]):
             of_day = [i for i in [*times, *others] if i != index and time_kind(table.columns[i]) == "clock"]
             additions = {**additions, of_day[0]: None} if of_day else parts
+            if kinds[index] == "number" and not of_day:  # A spreadsheet's day, and its fraction of a day.
+                additions = {i: DAY for i in times if i != index and bare(table.names[i]) == "time"}
         choices.append((index, additions))
     if len(choices) > 1:
         choices.sort(key=lambda choice: _merit(table, choice[0], choice[1], request), reverse=True)
     return Clock(table, *choices[0], request)
 
 
-def _is_date(table: Table, index: int) -> bool:
+def _is_date(table: Table, index: int, kind: Kind | None) -> bool:
     """Whether a column holds days without their time."""
-    cells = first_cells(table.columns[index], 20)
-    if time_kind(table.columns[index]) == "number":
-        return bare(table.names[index]) in ("date", "datum") and all(cell.isdigit() for cell in cells)
-    dated = time_kind(table.columns[index]) == "stamp"
-    return dated and not any(re.search(r":|\d{9}", re.sub(r"0?0:00(:00)?", "", cell)) for cell in cells)
+    if kind == "number" and bare(table.names[index]) in ("date", "datum"):
+        return all(cell.isdigit() for cell in first_cells(table.columns[index], 20))
+    return kind == "stamp" and not any(
+        re.search(r":|\d{9}", re.sub(r"\b0?0:00(:00)?$", "", cell))
+        for cell in first_cells(table.columns[index], 20)
+    )
 
 
 def _merit(

@@ -16,8 +16,9 @@ _TIME_WORD = (
     r"|horodatage|fecha|hora|tiempo|tempo|tijd|czas|время|дата|时间|時間|日期|日付|时刻|時刻|日時|时间戳"
 )
 _TIME_NAME = re.compile(
-    rf"(({_TIME_WORD}|t|ts|x value|elapsed|epoch|unix|seconds?|secs?|local|utc|sample|event|and) ?)+"
-    r"( ?(s|ms|us|ns|min|h|d|\d+))?"
+    rf"((local|utc|sample|event|elapsed|unix|source|date and) ?)?"
+    rf"({_TIME_WORD}|x value|epoch|elapsed|seconds?)"
+    rf"( ?({_TIME_WORD}|local|utc|s|sec|ms|us|ns|min|h|d|\d+))?|t( (s|ms))?|ts|utc"
 )
 _MENTIONS_TIME = re.compile(rf"\b({_TIME_WORD})\b|time$|时间|時間")
 # Metres of liquid and of water are one unit to most people, and g differs in the third digit.
@@ -52,10 +53,7 @@ def bare(name: str) -> str:
 
 def is_time_name(name: str) -> bool:
     """Whether the name means time and nothing else."""
-    plain = bare(name)
-    return bool(_TIME_NAME.fullmatch(plain)) and not re.fullmatch(
-        r"(sample|event|local|ts?) ?\d+|sample|event|local", plain
-    )
+    return bool(_TIME_NAME.fullmatch(bare(name)))
 
 
 def mentions_time(name: str) -> bool:

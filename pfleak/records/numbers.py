@@ -34,6 +34,7 @@ _UNIT_IN_CELL = re.compile(r"[-+]?[\d.,]*\d ?((?![eE][-+\d])[^\W\d][\w/³]*|%|°
 _GOOD = re.compile(r"(good|ok|true|valid|normal|gut|bon|正常|良好|好).*")
 _NOT_GOOD = re.compile(r".*(bad|uncertain|doubt|invalid|false|fail|err|fault|stale|timeout|schlecht|异常).*")
 _OPC_GOOD = 0xC0
+_AVEVA_INITIAL_VALUE = 133
 
 
 def is_text(column: pa.Array) -> bool:
@@ -96,7 +97,9 @@ def _proven_mark(columns: Iterable[pa.Array], count: int) -> str | None:
 
 def unit_in_cells(column: pa.Array) -> str:
     """The unit that follows each number, as in "3.2 bar"."""
-    matches = [_UNIT_IN_CELL.fullmatch(cell) for cell in first_cells(column, 3)] if is_text(column) else []
+    if not is_text(column) or re.match(_PLAIN, column[0].as_py() or ""):
+        return ""
+    matches = [_UNIT_IN_CELL.fullmatch(cell) for cell in first_cells(column, 3)]
     units = [match[1] for match in matches if match]
     return units[0] if 2 * len(units) > len(matches) and len(set(units)) == 1 else ""
 
@@ -175,40 +178,42 @@ def _sentinels(values: Floats) -> Bools:
 
 
 class Quality:
-    """Which rows a column of quality codes disowns. It remembers the convention from block to block."""
+    """What a table's quality codes mean. Its columns are judged together, for one may be bad throughout."""
 
     def __init__(self, name: str) -> None:
-        self.opc = "opc" in name or "integrity" in name
-        self.good_flag = 1 if "valid" in name else None
+        self._opc = "opc" in name or "integrity" in name
+        self._good_flag = 1 if "valid" in name else None
+        self._usual = ""
+
+    def learn(self, columns: list[pa.Array]) -> None:
+        counts = pa.chunked_array([column.cast(pa.string()) for column in columns]).drop_null().value_counts()
+        codes = [_code(code) for code in counts.field("values").to_pylist()]
+        self._opc |= any(isinstance(code, int) and _OPC_GOOD <= code <= 0xFF for code in codes)
+        usual = codes[counts.field("counts").to_numpy().argmax()] if codes else ""
+        if isinstance(usual, str):
+            self._usual = self._usual or usual
+        elif self._good_flag is None:
+            # Good is 0 in AVEVA and OPC UA, and elsewhere 1 or 100%; most samples are good.
+            self._good_flag = usual if usual in (1, 100) else 0
 
     def is_bad(self, column: pa.Array) -> Bools:
         encoded = column.cast(pa.string()).fill_null("").dictionary_encode()
-        rows = encoded.indices.to_numpy()
-        codes = [code.strip().casefold() for code in encoded.dictionary.to_pylist()]
-        numbers = [_code_number(code) for code in codes]
-        self.opc |= any(number is not None and _OPC_GOOD <= number <= 0xFF for number in numbers)
-        usual = int(np.bincount(rows).argmax())
-        if self.good_flag is None:
-            # A bare flag is 0 for good in AVEVA and OPC UA, and 1 elsewhere; most samples are good.
-            self.good_flag = int(numbers[usual] == 1)
-        good = [
-            self._is_good(number)
-            if number is not None
-            else not code or bool(_GOOD.match(code)) or (index == usual and not _NOT_GOOD.match(code))
-            for index, (code, number) in enumerate(zip(codes, numbers, strict=True))
-        ]
-        return ~np.array(good)[rows]
+        good = [self._is_good(_code(code)) for code in encoded.dictionary.to_pylist()]
+        return ~np.array(good)[encoded.indices.to_numpy()]
 
-    def _is_good(self, code: int) -> bool:
-        if self.opc:
+    def _is_good(self, code: int | str) -> bool:
+        if isinstance(code, str):
+            return not code or bool(_GOOD.match(code)) or (code == self._usual and not _NOT_GOOD.match(code))
+        if self._opc:
             return code & _OPC_GOOD == _OPC_GOOD and 0 <= code <= 0xFFFF
-        return code == self.good_flag
+        return code in (self._good_flag, _AVEVA_INITIAL_VALUE)
 
 
-def _code_number(code: str) -> int | None:
+def _code(cell: str) -> int | str:
+    code = unicodedata.normalize("NFKC", cell).strip().casefold()
     if re.fullmatch(r"0x[0-9a-f]+", code):
         return int(code, 16)
-    return int(float(code)) if re.fullmatch(r"-?\d{1,18}(\.0*)?", code) else None
+    return int(float(code)) if re.fullmatch(r"-?\d{1,18}(\.0*)?", code) else code
 
 
 def is_verdict(column: pa.Array) -> bool:

@@ -99,6 +99,8 @@ def text_columns(rows: Sequence[Row], width: int) -> list[pa.Array]:
 
 def find_header(rows: Sequence[Row], source: str) -> Header:
     """Pick the names and units out of a table's first rows, past any titles and export details."""
+    if len(rows) > 1 and _is_plain_header(rows[0], rows[1]):
+        return Header([cell.strip() for cell in rows[0]], [], 1)
     body = [row for row in rows[-_BODY_ROWS:] if _values(row)] or [row for row in rows if _values(row)]
     if not body:
         raise NoTable(f"{source}: no rows of numbers were found. Check that the export holds data.")
@@ -119,6 +121,12 @@ def find_header(rows: Sequence[Row], source: str) -> Header:
         if is_time_name(cell) and index < len(names):
             names[index] = cell.strip()
     return Header(names, [re.sub(r"^[\[(](.*)[\])]$", r"\1", unit.strip()) for unit in units], first)
+
+
+def _is_plain_header(row: Row, below: Row) -> bool:
+    """The commonest case by far, which needs no search."""
+    named = len(row) == len(below) > 2 and row[0][:1].isalpha() and is_time_name(row[0])
+    return named and below[0][:1].isdigit() and not _values(row)
 
 
 def _first_data_row(rows: Sequence[Row], body: Sequence[Row]) -> int:

@@ -5,7 +5,7 @@ import csv
 import io
 import re
 from collections.abc import Iterator
-from itertools import chain
+from itertools import chain, islice
 from typing import IO
 
 import numpy as np
@@ -43,8 +43,9 @@ def decoded(stream: IO[bytes], source: str, request: Request) -> IO[str]:
     """A seekable stream as text with plain line ends."""
     head = stream.read(_SNIFFED_BYTES)
     stream.seek(0)
-    request.applied.add("encoding")
     marked = next((name for mark, name in _BYTE_ORDER_MARKS.items() if head.startswith(mark)), None)
+    if not marked:
+        request.applied.add("encoding")
     encoding = marked or request.options.encoding or _encoding(head, source, request)
     return io.TextIOWrapper(stream, encoding, errors="replace")
 
@@ -66,7 +67,7 @@ def delimited_tables(blocks: Iterator[str], source: str, request: Request) -> It
         raise RecordError(f"{source}: the file is empty. Export it again.")
     lines = first.split("\n", HEAD_ROWS)[:HEAD_ROWS]
     separator = _separator(lines)
-    if separator is None:
+    if separator == " ":
         separator, first, blocks = "\t", _tabbed(first), map(_tabbed, blocks)
         lines = first.split("\n", HEAD_ROWS)[:HEAD_ROWS]
     # Most files are well into their data after a few dozen lines.
@@ -173,15 +174,16 @@ def _split(lines: list[str], separator: str) -> tuple[list[Row], list[int]]:
     return rows, before
 
 
-def _separator(lines: list[str]) -> str | None:
-    """The mark that splits the last lines into values; None for runs of spaces."""
-    with_digits = (line for line in reversed(lines) if re.search(r"\d", line))
-    body = [line.replace('"', "") for line, _ in zip(with_digits, range(_SNIFFED_LINES), strict=False)]
-    for separator in _SEPARATORS:
-        split = [line for line in body if separator in line and any(map(is_value, line.split(separator)))]
-        if 2 * len(split) >= len(body):
-            return separator
-    return None
+def _separator(lines: list[str]) -> str:
+    """The first mark that splits the last lines into values about as often as any."""
+    with_digits = (line.replace('"', "") for line in reversed(lines) if re.search(r"\d", line))
+    body = list(islice(with_digits, _SNIFFED_LINES))
+
+    def votes(mark: str) -> int:
+        return sum(mark in line and any(map(is_value, line.split(mark))) for line in body)
+
+    counts = {mark: votes(mark) for mark in _SEPARATORS + " "}
+    return next(mark for mark, count in counts.items() if 2 * count >= max(counts.values()))
 
 
 def _tabbed(block: str) -> str:

@@ -20,7 +20,7 @@ _ADVICE = "Give the plant's time zone, as in timezone='Europe/Berlin'"
 def to_utc(ticks: Floats, latest: float, zone: tzinfo, source: str, request: Request) -> Floats:
     """A reading in the repeated hour belongs to its second pass once the clock has been that far before.
 
-    `latest` is the furthest that earlier blocks went.
+    `latest` is the furthest that earlier blocks went, in UTC.
     """
     import pandas as pd
 
@@ -35,15 +35,12 @@ def to_utc(ticks: Floats, latest: float, zone: tzinfo, source: str, request: Req
             "For a logger that ignores summer time, give a fixed timezone such as 'Etc/GMT-1' (UTC+1)."
         )
     early, late = np.sort([first.as_unit("us").asi8, second.as_unit("us").asi8], axis=0)
-    before = np.concatenate([[latest], ticks[:-1]])
-    # A row that merely repeats the one above is no step back.
-    stepped_back = (ticks < np.maximum.accumulate(before)) | (
-        (ticks == np.maximum.accumulate(before)) & (ticks != before)
-    )
-    repeated = early != late
-    if repeated.any() and not (stepped_back & repeated).any() and (repeated[0] and latest == -np.inf):
+    reached = np.maximum.accumulate(np.maximum(early, latest))
+    reached = np.maximum.accumulate(np.where(early < reached, late, reached))
+    is_second = early < reached
+    if early[0] != late[0] and latest == -np.inf and not is_second.any():
         request.warn(f"{source} starts in the hour that the clocks repeat, and was put in its first pass.")
-    return np.asarray(np.where(stepped_back, late, early), float)
+    return np.asarray(np.where(is_second, late, early), float)
 
 
 def check_clock_changes(ticks: Floats, values: Floats, latest: float, source: str, request: Request) -> None:
