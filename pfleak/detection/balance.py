@@ -48,6 +48,7 @@ class Tolerances(NamedTuple):
         pack_error: The share of a lasting change in line pack that may be wrong.
         flow_error: The share of a lasting change in throughput that may show as a loss.
         unseen_pack: Ticks of that change which the line may store where no sensor sees it.
+        drain_time: Ticks of the loss that the model holds above what the pressure sensors show.
         up_memory: Ticks for which the upstream meter's noise lasts; zero for a real meter.
         down_memory: The same downstream.
     """
@@ -55,6 +56,7 @@ class Tolerances(NamedTuple):
     pack_error: float
     flow_error: float
     unseen_pack: float
+    drain_time: float
     up_memory: float
     down_memory: float
 
@@ -96,6 +98,7 @@ class Balance:
         lag = (periods[real].max() + _METER_LAG) / tick if real else 0.0
         # Without pressures, any imbalance may be line pack until the line has had time to settle.
         unseen = 0.0 if len(gauges) else 2 * transit + diffusion
+        lag += min(periods[self._gauges].max() / tick - 1, 2 * transit + diffusion) if len(gauges) else 0
         bracketed = len(inside) > 1 and np.ptp(positions[inside]) > (down.position - up.position) / 2
         worse = 1.0 if bracketed else _WORSE
         # An error in friction mostly cancels between two stand-ins on the same kind of pipe.
@@ -105,7 +108,11 @@ class Balance:
             not m.is_real for m in meters
         ]
         flow_error = _GAIN_ERROR if self.metered else friction_error
-        self.tolerances = Tolerances(worse * _PACK_ERROR, flow_error, _WORSE * unseen, *memories.tolist())
+        unseen_pack = _WORSE * unseen if bracketed or unseen else transit + diffusion / 2
+        drain_time = self._links["storage"].sum() / self._pulls.sum() if len(gauges) else 0.0
+        self.tolerances = Tolerances(
+            worse * _PACK_ERROR, flow_error, unseen_pack, drain_time, *memories.tolist()
+        )
         wave_error = worse * _WAVE_ERROR + min(slowest / transit, 1) / 2
         fading = 1 / (1 + max(transit, unseen) + slowest)
         offset_ticks = max(_OFFSET_TRANSITS * pipeline.transit_time / tick, float(_LEVEL_MEMORY))

@@ -74,7 +74,7 @@ class Screen:
         self._sensors["variance"] = [noise_level(column) ** 2 for column in samples]
         self._sensors["repeats"] = [np.mean(c[1:] == c[:-1]) if len(c) > 1 else 0.5 for c in samples]
         self._sensors["count"] = [len(column) for column in samples]
-        levels = np.array([np.sort(c[:9])[len(c[:9]) // 2] if len(c) else np.nan for c in samples])
+        levels = np.array([np.sort(c)[len(c) // 2] if len(c) else np.nan for c in samples])
         self._sensors["last"] = levels
         longest = longest_spikes(layout.is_flow, periods, tick)
         self._spikes = SpikeFinder(levels, layout.to_head, longest, reach, ahead=int(longest.max()))
@@ -126,7 +126,10 @@ def _follow(values: Floats, sensors: np.ndarray, sigma: Floats, noise: Floats, s
                     wait = sensor.age if sensor.count < 2 else min(sensor.age, 4 * sensor.period)
                     sensor.period += (wait - sensor.period) / min(max(sensor.count, 1), 16)
                 sensor.last, sensor.age = value, 0
-                if sensor.run >= _FEWEST_FROZEN and sensor.variance > sensor.floor**2 / 4:
+                if (
+                    sensor.run >= _FEWEST_FROZEN
+                    and 2 * sensor.variance > max(sensor.floor, sensor.digit) ** 2
+                ):
                     surprise = -sensor.run * math.log(sensor.repeats + 1 / (sensor.count + 1))
                     sensor.run = _FROZEN_RUN if surprise > _FROZEN_LOG_ODDS else sensor.run
             if math.isnan(sensor.last) or sensor.age > _DROPOUT_PERIODS * sensor.period:

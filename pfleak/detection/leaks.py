@@ -9,9 +9,10 @@ from pfleak.detection.balance import FLOW, LOSS, Balance
 from pfleak.detection.events import Event, Log
 from pfleak.detection.history import DEPTH, History
 from pfleak.detection.layout import Layout
-from pfleak.detection.onsets import Ramp, arrivals, first_arrival, fit_ramp
-from pfleak.detection.steps import Step, StepTest
-from pfleak.detection.witnesses import Comparison, second_opinion, station, wave_flow
+from pfleak.detection.meters import Meter
+from pfleak.detection.onsets import RAMP_PENALTY, Ramp, arrivals, first_arrival, fit_ramp
+from pfleak.detection.steps import USUAL_WANDER, Step, StepTest
+from pfleak.detection.witnesses import Comparison, pressures_followed, second_opinion, station, wave_flow
 
 NEVER = 2**62
 _PATIENCE = 64
@@ -36,6 +37,7 @@ class _Shift:
     before: float = 0.0
     onset: float | None = None
     on_line: bool = False
+    adopted: bool = False
     echo: float = 0.0
     event: Event | None = None
     fault: Event | None = None
@@ -54,7 +56,11 @@ class Leaks:
         self._transit = math.ceil(layout.pipeline.transit_time / tick)
         self._open: dict[int, tuple[Event, float]] = {}
         self._shift: _Shift | None = None
-        self._timed = 0, -NEVER
+        # A leak found by other means, which the balance may yet show, and the row at which it was found.
+        self._adoptable = 0, -NEVER
+        self._absence = -NEVER, -NEVER
+        # For each pair of meters that has been in use: its last anchor, and when it was left.
+        self._anchors: dict[tuple[Meter, Meter], tuple[int, int]] = {}
         self._balance: Balance
         self._test: StepTest
         self._watching = False
@@ -64,9 +70,18 @@ class Leaks:
         """The rows from the start of the latest change in the loss to its last alarm."""
         return (self._shift.ramp.start, self._shift.last_alarm) if self._shift else (-NEVER, -NEVER)
 
-    def watch(self, balance: Balance, sigmas: float) -> None:
-        """Follow a new balance from the next row on. Open leaks stay open."""
-        self._balance, self._test = balance, StepTest(self._history, balance, sigmas)
+    def watch(self, balance: Balance, start: int, sigmas: float) -> None:
+        """Follow a new balance, which is known from row `start` on. Open leaks stay open."""
+        now, anchor = self._history.stop, self._test.anchor if self._anchors else 0
+        if self._anchors and balance.meters != self._balance.meters:
+            self._anchors[self._balance.meters] = anchor, now
+            anchor, left = self._anchors.get(balance.meters, (anchor, now))
+            # Meters that return will show, all at once, whatever happened while they were away.
+            self._absence = left, now
+            self._adoptable = max(self._open, default=0) if anchor < self._test.anchor else 0, now
+        self._anchors.setdefault(balance.meters, (0, now))
+        anchor = max(anchor, start + balance.settling if start else 0)
+        self._balance, self._test = balance, StepTest(self._history, balance, start, anchor, sigmas)
         self._watching = True
 
     def stop(self) -> None:
@@ -108,13 +123,13 @@ class Leaks:
             evidence={"wave_flow": flow},
         )
         self._open[event.number] = event, 0.0
-        self._timed = event.number, row
+        self._adoptable = event.number, row
         return True
 
     def _alarm(self, step: Step, floor: int) -> None:
         first = max(floor, step.row - max(6 * step.width, _PATIENCE), self._history.first)
         ramp = fit_ramp(self._history.series(LOSS, first, step.row + 1), first, step.size)
-        self._test.anchor = step.row
+        self._test.restart(ramp.start, step.row)
         shift, settling = self._shift, self._balance.settling
         lull = ramp.start - shift.last_alarm if shift else NEVER
         if shift and shift.sign * step.size > 0:
@@ -123,7 +138,7 @@ class Leaks:
                 shift.last_alarm = step.row
                 self._review(shift, step.row)
                 return
-        quiet = max(floor, ramp.start - max(8 * settling, 4 * _PATIENCE), step.row - DEPTH // 2)
+        quiet = max(floor, ramp.start - max(8 * settling, 8 * _PATIENCE), step.row - _LONGEST_REVIEW)
         self._shift = _Shift(step, ramp, min(quiet, ramp.start), step.row)
         if shift:
             if shift.due != NEVER:
@@ -134,15 +149,15 @@ class Leaks:
                 undone = shift.size < 0 < step.size and not shift.closed
                 self._shift.echo = abs(shift.size) * (1 + _BREATHING if undone else _BREATHING)
                 self._shift.fault = shift.fault
-        number, alarmed = self._timed
+        number, alarmed = self._adoptable
         if step.size > 0 and number in self._open and ramp.start < alarmed + settling:
-            self._shift.event = self._open.pop(number)[0]  # the balance has caught up with the timing
+            self._shift.event, self._shift.adopted = self._open.pop(number)[0], True
         self._review(self._shift, step.row)
 
     def _review(self, shift: _Shift, row: int, final: bool = False) -> None:
         """Measure the change again with the rows up to `row`, and report what it now seems to be."""
         age, settling = row - shift.ramp.start, self._balance.settling
-        mature = age >= min(max(8 * settling, 4 * _PATIENCE), _LONGEST_REVIEW)
+        mature = age >= _LONGEST_REVIEW or (not shift.event and age >= max(8 * settling, 4 * _PATIENCE))
         if not final and row > shift.last_alarm and self._has_passed(shift, row):
             return
         shift.due = NEVER if final or mature else row + max(age // 2, 2)
@@ -150,7 +165,7 @@ class Leaks:
         if not shift.on_line and not self._confirm(shift, row, seen, final or mature):
             return
         if shift.due != NEVER:
-            shift.due = row + max(2 * age, settling, _PATIENCE // 2)
+            shift.due = row + min(max(2 * age, settling, _PATIENCE // 2), _LONGEST_REVIEW)
         if shift.sign < 0:
             self._close(shift, row, final or age >= settling)
         elif shift.event or shift.size > max(shift.echo, _BREATHING * sum(q for _, q in self._open.values())):
@@ -171,8 +186,9 @@ class Leaks:
         history, start = self._history, shift.ramp.start
         if row - start <= max(4 * (shift.last_alarm - start), 2 * _PATIENCE):
             first = max(shift.quiet, start - max(row - start, _PATIENCE // 2))
-            shift.ramp = fit_ramp(history.series(LOSS, first, row + 1), first, shift.sign)
-            shift.onset = None
+            ramp = fit_ramp(history.series(LOSS, first, row + 1), first, shift.sign)
+            if ramp.start < shift.step.row and ramp != shift.ramp:
+                shift.ramp, shift.onset = ramp, None
         start, stop = shift.ramp
         # A fitted ramp starts a little late, and the loss is whole once the wave has reached both meters.
         calm = max(start - (stop - start) // 4, shift.quiet) + 1
@@ -180,18 +196,30 @@ class Leaks:
         shift.before = float(history.series(LOSS, shift.quiet, calm).mean())
         shift.size = float(history.series(LOSS, settled, row + 1).mean()) - shift.before
         settled = settled if shift.on_line else max(start + 1, (2 * start + row) // 3)
+        left, returned = self._absence
+        if (
+            abs(start - returned) <= self._balance.settling
+            and max(history.first, row - DEPTH) < left < returned
+        ):
+            return Comparison.of(history, max(left - 4 * _PATIENCE, row - DEPTH), left, settled, row + 1)
         return Comparison.of(history, shift.quiet, calm, settled, row + 1)
 
     def _confirm(self, shift: _Shift, row: int, seen: Comparison, last_chance: bool) -> bool:
         """Whether the change is in the line. If it stays in one sensor, that is reported."""
         up, down = self._balance.meters
         middle = (up.position + down.position) / 2
-        verdict, column = second_opinion(self._layout, middle, shift.sign, self._throughput(shift), seen)
-        overdue = last_chance or row - shift.ramp.start >= max(2 * self._balance.settling, _PATIENCE)
-        # Without a clear sign that one sensor is to blame, a loss is taken to be real.
-        shift.on_line = verdict == "line" or (verdict != "sensor" and overdue and not shift.fault)
-        if verdict == "sensor" and overdue:
-            self._blame(shift, row, column, seen)
+        flow, age = self._throughput(shift), row - shift.ramp.start
+        verdict, column = second_opinion(self._layout, middle, shift.sign, flow, seen)
+        overdue = last_chance or age >= max(2 * self._balance.settling, _PATIENCE)
+        if verdict == "sensor":
+            if overdue and abs(shift.size) > USUAL_WANDER * flow * self._balance.metered:
+                self._blame(shift, row, column, seen)
+        elif self._balance.metered and abs(shift.size) < USUAL_WANDER * flow and not self._open:
+            shift.on_line = pressures_followed(self._layout, shift.sign, seen)
+        else:
+            # Without a clear sign that one sensor is to blame, a change that has levelled off is real.
+            level = last_chance or row - shift.ramp.stop >= age // 3
+            shift.on_line = verdict == "line" or (overdue and level and not shift.fault)
         return shift.on_line
 
     def _throughput(self, shift: _Shift) -> float:
@@ -201,10 +229,12 @@ class Leaks:
         name, change = self._layout.columns[column], float(seen.change()[column])
         if shift.fault and shift.fault.sensor == name:
             return
-        gradual = shift.ramp.stop - shift.ramp.start > _PATIENCE // 8
+        own = self._history.values(shift.quiet, row + 1)[:, column] / seen.noise[column]
+        ramp = fit_ramp(np.nan_to_num(own), shift.quiet, change, RAMP_PENALTY)
+        gradual = ramp.stop - ramp.start > _PATIENCE // 8
         shift.fault = self._log.add(
             kind="sensor fault",
-            onset=self._history.time(shift.ramp.onset),
+            onset=self._history.time(ramp.onset),
             alarm=self._history.known(row),
             sensor=name,
             fault="settling" if gradual else "jump",
@@ -239,7 +269,7 @@ class Leaks:
         where = f"at the {place} station" if place else "from the line"
         found = {
             "kind": "station offtake" if place else "leak",
-            "onset": self._onset(shift, row),
+            "onset": shift.event.onset if shift.event and shift.adopted else self._onset(shift, row),
             "leak_flow": size,
             "reason": f"{1000 * size:.3g} L/s{share} is leaving {where}, beyond what line pack explains.",
         }
@@ -256,7 +286,8 @@ class Leaks:
         choices = [[number] for number in self._open] + [list(self._open)]
         flows = np.array([sum(self._open[number][1] for number in choice) for choice in choices])
         best = int(np.argmin(np.abs(flows + shift.size)))
-        if -shift.size > (1 - _LEFT_OPEN) * flows[best]:
+        # A stand-in for a meter may see only a part of a leak.
+        if -shift.size > (1 - _LEFT_OPEN) * flows[best] / (1 if self._balance.metered else 2):
             end = self._onset(shift, row)
             shift.closed = [self._log.revise(self._open.pop(n)[0], end=end) for n in choices[best]]
 

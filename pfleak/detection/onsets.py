@@ -11,7 +11,7 @@ from pfleak.detection.history import History
 _GRID = 32
 _SLACK_SIGMAS = 1.0
 _DEPARTURE_SIGMAS = 10.0
-_RAMP_PENALTY = 5.0
+RAMP_PENALTY = 5.0
 
 
 class Ramp(NamedTuple):
@@ -59,7 +59,7 @@ def arrivals(history: History, quiet: int, first: int, stop: int) -> dict[int, F
         if sure:
             begin = max(left - 2 * (sure - left) - _GRID // 2, 0)
             window = score[begin : 2 * sure - left + 2]
-            ramp = fit_ramp(window, quiet + begin, score[sure], _RAMP_PENALTY)
+            ramp = fit_ramp(window, quiet + begin, score[sure], RAMP_PENALTY)
             fronts[column] = Front(ramp, quiet + sure, float(window[ramp.stop - quiet - begin :].mean()))
     return fronts
 

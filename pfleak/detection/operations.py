@@ -6,7 +6,7 @@ import numpy as np
 
 from pfleak.arrays import Bools, Floats, kernel
 from pfleak.detection.events import EventKind, Log
-from pfleak.detection.health import MEMORY, Rows
+from pfleak.detection.health import DROPOUT, MEMORY, Rows, States
 from pfleak.detection.history import DEPTH, History
 from pfleak.detection.layout import Layout
 from pfleak.detection.leaks import NEVER, Leaks
@@ -46,7 +46,16 @@ class Operations:
     def stirs(self, rows: Rows) -> Bools:
         """Which of the next rows begin a stir."""
         begins = np.zeros(len(rows.time), np.bool_)
-        _find_stirs(rows.values, rows.noise, self._sensors, self._clock, self._wait, self._transit, begins)
+        _find_stirs(
+            rows.values,
+            rows.noise,
+            rows.states,
+            self._sensors,
+            self._clock,
+            self._wait,
+            self._transit,
+            begins,
+        )
         return begins
 
     def begin(self, row: int) -> None:
@@ -116,6 +125,7 @@ class Operations:
 def _find_stirs(
     values: Floats,
     noise: Floats,
+    states: States,
     sensors: np.ndarray,
     clock: np.ndarray,
     wait: int,
@@ -132,8 +142,8 @@ def _find_stirs(
         stirred = restless = False
         for column in range(len(sensors)):
             sensor, value = sensors[column], values[row, column]
-            if math.isnan(sensor.slow):
-                sensor.fast = sensor.slow = value
+            if math.isnan(sensor.slow) or states[row, column] >= DROPOUT:
+                sensor.fast = sensor.slow = value if states[row, column] < DROPOUT else math.nan
                 continue
             sensor.fast += fast_gain * (value - sensor.fast)
             sensor.slow += slow_gain * (value - sensor.slow)

@@ -21,8 +21,8 @@ from pfleak.detection.balance import (
     PACK_VARIANCE,
     UP_VARIANCE,
     Balance,
+    Tolerances,
 )
-from pfleak.detection.health import MEMORY
 from pfleak.detection.history import DEPTH, History, grown
 
 _SHORTEST, _LONGEST = 4, 1024
@@ -32,8 +32,10 @@ _SECONDS_PER_YEAR = 365.25 * 86400
 # Flow meters wander by this share of their reading.
 _SMALLEST_LEAK = 0.004
 _PAST_TESTS, _WIDEST_STRIDE, _CLIP = 96, 16, 6.0
-# Correlated noise also has heavier tails than white, so its excess counts for more.
-_HEAVY_TAILS = 1.2
+# Meters whose noise is clearly not white stray by about this share of their reading.
+USUAL_WANDER, _WHITE = 0.012, 1.2
+_PRESSURE_SIGMAS = 4.0
+_WORST_GAIN = 0.1
 # Running totals: of the loss, and then of that volume, the pack, the doubt and the flow.
 _VOLUME, _VOLUMES, _PACKS, _DOUBTS, _FLOWS = range(5)
 
@@ -62,15 +64,17 @@ class StepTest:
 
     Attributes:
         row: The next row to test.
-        anchor: The reference may not reach back before this row.
+        anchor: The reference may not reach back before this row, which is the last alarm's.
     """
 
-    def __init__(self, history: History, balance: Balance, sigmas: float) -> None:
-        self.row = self.anchor = self._start = history.stop
+    def __init__(self, history: History, balance: Balance, start: int, anchor: int, sigmas: float) -> None:
+        self.row, self.anchor = history.stop, anchor
         self._history, self._first = history, history.first
-        self._limits = sigmas, *balance.tolerances
+        self._limits = sigmas, balance.tolerances
         self._totals = np.zeros((0, 5))
-        self._summed = history.stop
+        self._start = self._summed = start
+        # The longest recent stretch without an alarm, from which the noise is learnt.
+        self._calm = start, start
 
     def run(self, stop: int) -> Step | None:
         """Test the rows before `stop`, as far as the first step."""
@@ -81,10 +85,16 @@ class StepTest:
             # Totals start afresh with the history, which keeps them small enough to stay exact.
             self._first, self._summed = first, max(first, self._start)
             self._totals[self._summed - first] = 0
-        rows = (row - first for row in (self._start, self.anchor, self._summed, self.row, stop))
+        rows = (row - first for row in (*self._calm, self.anchor, self._summed, self.row, stop))
         row, width, size, threshold = _scan(history.balance, self._totals, *rows, *self._limits)
         self.row = self._summed = min(row + first + 1, stop)
         return Step(row + first, width, size, threshold) if width else None
+
+    def restart(self, onset: int, alarm: int) -> None:
+        """Take the next reference from after a change that began at row `onset`."""
+        if onset - self.anchor > self._calm[1] - max(self._calm[0], alarm - DEPTH):
+            self._calm = self.anchor, onset
+        self.anchor = alarm
 
 
 @inline_kernel
@@ -106,18 +116,19 @@ def _bend(totals: Floats, column: int, stop: int, width: int, reference: int) ->
 
 
 @inline_kernel
-def _latest(totals: Floats, stop: int, width: int) -> float:
-    """The loss over the last `width` rows."""
-    now, middle, _ = _means(totals, _VOLUMES, stop, width, 0)
-    return (now - middle) / width
+def _slope(totals: Floats, stop: int, width: int, rows: int) -> float:
+    """The loss over the `rows` before `stop`, with each end smoothed over half a width."""
+    half, start = width // 2, stop - rows
+    now = totals[stop, _VOLUMES] - totals[stop - half, _VOLUMES]
+    return (now - totals[start, _VOLUMES] + totals[start - half, _VOLUMES]) / (half * rows)
 
 
 @inline_kernel
-def _variance(balance: Floats, row: int, width: int, reference: int, up: float, down: float) -> float:
-    """The variance of a bend under white sensor noise; `up` and `down` are the meters' memories."""
+def _variance(balance: Floats, row: int, width: int, reference: int, limits: Tolerances) -> float:
+    """The variance of a bend under white sensor noise."""
     recent, earlier = 1 / width, 1 / reference
     variance = 2 * recent * balance[row, PACK_VARIANCE] * (recent**2 + (recent + earlier) ** 2 + earlier**2)
-    for column, memory in ((UP_VARIANCE, up), (DOWN_VARIANCE, down)):
+    for column, memory in ((UP_VARIANCE, limits.up_memory), (DOWN_VARIANCE, limits.down_memory)):
         gain = recent + earlier
         if memory:
             # A flow that is inferred from pressures walks at random until friction pulls it back.
@@ -127,26 +138,24 @@ def _variance(balance: Floats, row: int, width: int, reference: int, up: float, 
 
 
 @inline_kernel
-def _reference(width: int, memory: float) -> int:
+def _reference(width: int, limits: Tolerances) -> int:
     """Rows to compare a window with: many, unless the noise walks, when the nearest are the best."""
-    return max(width, 16) if memory > width else max(4 * width, 64)
+    return max(width, 16) if max(limits.up_memory, limits.down_memory) > width else max(4 * width, 64)
 
 
-@inline_kernel
-def _colour(
-    balance: Floats, totals: Floats, first: int, stop: int, width: int, up: float, down: float
-) -> float:
-    """How many times white noise the bends of rows `first` to `stop` were: real noise is correlated."""
-    rows, probe = stop - first, width
+@kernel
+def _colour(balance: Floats, totals: Floats, calm: tuple[int, int], width: int, limits: Tolerances) -> float:
+    """How many times white noise the bends of the `calm` rows were: real noise is correlated."""
+    stop, rows, probe = calm[1], calm[1] - calm[0], width
     while probe > 2 and 8 * probe > rows:
         probe //= 2
-    reference = min(_reference(probe, max(up, down)), max(rows // 4, probe))
+    reference = min(_reference(probe, limits), max(rows // 4, probe))
     room = rows - reference - probe - probe // 2
     stride = max(probe // 2, min(room // _PAST_TESTS, _WIDEST_STRIDE))
     tests = min(room // stride, _PAST_TESTS)
     if tests < 4:
         return 2.0
-    white = _variance(balance, stop - 1, probe, reference, up, down)
+    white = _variance(balance, stop - 1, probe, reference, limits)
     # A mean square that is clipped at a few times itself, so that real events in the past count for little.
     ratio = 1.0
     for _ in range(4):
@@ -157,24 +166,89 @@ def _colour(
         ratio = max(squares / tests, 1.0)
     # Where the past is too short to show the full width, the trend with width is carried on.
     growth = min(math.log(ratio) / math.log(2 * probe), 1.0)
-    return math.exp(0.5 * (_HEAVY_TAILS * math.log(ratio) + growth * math.log(width / probe)))
+    return math.exp(0.5 * (math.log(ratio) + growth * math.log(width / probe)))
+
+
+@inline_kernel
+def _allowance(totals: Floats, stop: int, width: int, reference: int, limits: Tolerances) -> float:
+    """How much of a bend may be the model's own error."""
+    now, middle, early = _means(totals, _DOUBTS, stop, width, reference)
+    flow, middle_flow, early_flow = _means(totals, _FLOWS, stop, width, reference)
+    # Meters that disagree do so in proportion to the flow.
+    gain = min(abs(_slope(totals, stop - width, width, reference)) / (abs(early_flow) + 1e-30), _WORST_GAIN)
+    share = limits.flow_error + gain + limits.unseen_pack / width
+    return (
+        (now + middle) / width
+        + (middle + early) / reference
+        + limits.pack_error * abs(_bend(totals, _PACKS, stop, width, reference))
+        + share * max(abs(flow - early_flow), abs(middle_flow - early_flow))
+    )
+
+
+@inline_kernel
+def _looks_like_a_leak(
+    balance: Floats, totals: Floats, stop: int, width: int, reference: int, limits: Tolerances
+) -> bool:
+    """Whether the pressure fell as the loss rose, or the reverse, while the two flows moved apart."""
+    size = _bend(totals, _VOLUMES, stop, width, reference)
+    pack, _, early_pack = _means(totals, _PACKS, stop, width, reference)
+    flow, _, early_flow = _means(totals, _FLOWS, stop, width, reference)
+    fall = math.copysign(1.0, size) * (early_pack - pack) + limits.drain_time * abs(size)
+    error = math.sqrt(4 * balance[stop - 1, PACK_VARIANCE] / width)
+    return fall > _PRESSURE_SIGMAS * error > 0 and abs(flow - early_flow) < 0.6 * abs(size)
+
+
+@kernel
+def _threshold(
+    balance: Floats,
+    totals: Floats,
+    calm: tuple[int, int],
+    stop: int,
+    width: int,
+    reference: int,
+    sigmas: float,
+    limits: Tolerances,
+) -> float:
+    """What the bend that ends at row `stop` must pass. The noise is learnt from the `calm` rows."""
+    size = _bend(totals, _VOLUMES, stop, width, reference)
+    flow = abs(_means(totals, _FLOWS, stop, width, reference)[0])
+    allowance, rows = _allowance(totals, stop, width, reference, limits), calm[1] - calm[0]
+    white = sigmas * math.sqrt(_variance(balance, stop - width - width // 2, width, reference, limits))
+    # Student's correction, while the noise rests on few windows.
+    white *= 1 + sigmas * sigmas / (rows + width)
+    threshold = allowance + max(white, _SMALLEST_LEAK * flow)
+    if abs(size) <= threshold:
+        return threshold
+    # A leak lasts, whereas a volume that was merely misjudged has passed by the window's end.
+    if width >= 4 * _SHORTEST:
+        latest = _slope(totals, stop, width // 4, width // 4) - _slope(totals, stop - width, width, reference)
+        if latest / size < 0.5:
+            return math.inf
+    colour = _colour(balance, totals, calm, width, limits)
+    wander = white * math.sqrt(colour * colour - 1)
+    if limits.up_memory + limits.down_memory == 0:
+        # A short past is a poor guide to a meter's wander, so the estimate is drawn towards what is usual.
+        slow_colour = max(colour, _colour(balance, totals, calm, min(max(rows // 16, 2), 64), limits))
+        usual = USUAL_WANDER * flow
+        estimate = min(wander, math.sqrt(wander * usual))
+        if _looks_like_a_leak(balance, totals, stop, width, reference, limits):
+            estimate, wander = min(estimate, usual), min(wander, usual)
+        wander = max(estimate, wander / 3, usual * min(slow_colour / _WHITE - 1, 1.0))
+    return max(threshold, allowance + math.hypot(white, wander))
 
 
 @kernel
 def _scan(
     balance: Floats,
     totals: Floats,
-    start: int,
+    calm_first: int,
+    calm_stop: int,
     anchor: int,
     summed: int,
     first: int,
     last: int,
     sigmas: float,
-    pack_error: float,
-    flow_error: float,
-    unseen_pack: float,
-    up: float,
-    down: float,
+    limits: Tolerances,
 ) -> tuple[int, int, float, float]:
     for row in range(summed, last):
         stop = row + 1
@@ -184,38 +258,22 @@ def _scan(
         totals[stop, _DOUBTS] = totals[row, _DOUBTS] + balance[row, DOUBT]
         totals[stop, _FLOWS] = totals[row, _FLOWS] + balance[row, FLOW]
         width = _SHORTEST // 2
+        # Each width is tested four times in its own length.
         while row >= first and width < _LONGEST and stop & (width // 2 - 1) == 0:
             width *= 2
             span = width + width // 2
-            reference = min(_reference(width, max(up, down)), stop - span - anchor)
+            reference = min(_reference(width, limits), stop - span - anchor)
             if reference < max(width // 2, _SHORTEST_REFERENCE):
                 break
             size = _bend(totals, _VOLUMES, stop, width, reference)
-            variance = _variance(balance, row - span, width, reference, up, down)
-            if size * size < sigmas * sigmas * variance:
+            if abs(size) <= _SMALLEST_LEAK * abs(balance[row, FLOW]):
                 continue
-            flow, middle_flow, earlier_flow = _means(totals, _FLOWS, stop, width, reference)
-            now, middle, early = _means(totals, _DOUBTS, stop, width, reference)
-            # Meters that disagree do so in proportion to the flow.
-            _, lost, earlier_lost = _means(totals, _VOLUMES, stop, width, reference)
-            level = (lost - earlier_lost) / reference
-            gain = min(abs(level) / (abs(earlier_flow) + 1e-30), 0.1)
-            allowance = (
-                (now + middle) / width
-                + (middle + early) / reference
-                + pack_error * abs(_bend(totals, _PACKS, stop, width, reference))
-                + (flow_error + gain + unseen_pack / width)
-                * max(abs(flow - earlier_flow), abs(middle_flow - earlier_flow))
-            )
-            if abs(size) < allowance + max(sigmas * math.sqrt(variance), _SMALLEST_LEAK * abs(flow)):
+            if size * size <= sigmas * sigmas * _variance(balance, stop - span, width, reference, limits):
                 continue
-            # A leak lasts, whereas a volume that was merely misjudged has passed by the window's end.
-            if width >= 16 and size * (_latest(totals, stop, width // 4) - level - size / 2) < 0:
-                continue
-            colour = _colour(balance, totals, max(start, stop - DEPTH), stop - span, width, up, down)
-            # Student's correction, while the noise level rests on few samples.
-            widened = sigmas * (1 + sigmas * sigmas / (4 * min(stop - start, 2 * MEMORY)))
-            threshold = allowance + widened * colour * math.sqrt(variance)
+            calm = max(anchor, stop - DEPTH), stop - span
+            if calm_stop - max(calm_first, stop - DEPTH) > calm[1] - calm[0]:
+                calm = max(calm_first, stop - DEPTH), calm_stop
+            threshold = _threshold(balance, totals, calm, stop, width, reference, sigmas, limits)
             if abs(size) > threshold:
                 return row, width, size, threshold
     return last, 0, 0.0, 0.0

@@ -8,8 +8,8 @@ from pfleak.arrays import Bools, Floats
 from pfleak.detection.balance import COLUMNS, Balance
 from pfleak.detection.events import Log
 from pfleak.detection.faults import Faults
-from pfleak.detection.health import DROPOUT, Rows, Screen
-from pfleak.detection.history import History
+from pfleak.detection.health import DROPOUT, HEALTHY, Rows, Screen
+from pfleak.detection.history import DEPTH, History
 from pfleak.detection.layout import Layout
 from pfleak.detection.leaks import NEVER, Leaks
 from pfleak.detection.meters import choose_meters
@@ -19,6 +19,7 @@ from pfleak.detection.ticks import LONGEST_FILLED_GAP, Ticker, choose_tick
 
 # The opening shows the sampling rates and the noise. It is then run through like any other samples.
 _OPENING_SAMPLES, _FEWEST_SAMPLES, _LONGEST_OPENING = 32, 4, 4096
+_REPLAY = DEPTH // 2
 
 
 def opening_length(layout: Layout, values: Floats) -> int:
@@ -51,13 +52,13 @@ class Watch:
         reach = round(layout.pipeline.transit_time / tick) + 1
         self._screen = Screen(layout, opening, self._periods, tick, reach, known=float(time[-1]))
         self._sigmas = alarm_sigmas(false_alarms, tick)
-        self._history = History(len(layout.columns))
+        self._history = History(len(layout.columns), tick)
         self._faults = Faults(layout.columns, self._history, log)
         self._leaks = Leaks(layout, self._history, log, tick)
         self._operations = Operations(layout, self._history, log, self._leaks, tick)
         self._live = np.zeros(len(layout.columns), np.bool_)
         self._balance: Balance | None = None
-        self._time = np.inf
+        self._time, self._rebalanced = np.inf, 0
 
     def push(self, time: Floats, values: Floats, final: bool = False) -> None:
         """Take the next samples, in SI units and the pipeline's sensor order."""
@@ -85,19 +86,36 @@ class Watch:
         return self._balance is not None and self._balance.metered
 
     def _rebalance(self, live: Bools, levels: Floats) -> None:
-        """Go on with the sensors that are alive now."""
-        self._leaks.stop()
+        """Go on with the sensors that are alive now. The new balance is run over the recent past too."""
+        history, previous = self._history, self._balance
         self._live, self._balance = live.copy(), None
         meters = choose_meters(self._layout, live)
-        if meters:
-            self._balance = Balance(self._layout, live, meters, levels, self._tick, self._periods)
-            self._leaks.watch(self._balance, self._sigmas)
+        if not (previous and meters == previous.meters):
+            self._leaks.stop()
+        if meters is None:
+            return
+        past = history.since(max(history.stop - _REPLAY, 0))
+        usable = np.flatnonzero((past.states[:, live] == HEALTHY).all(axis=1))
+        past = past.part(usable[0] if len(usable) else len(past.time), len(past.time))
+        start = history.stop - len(past.time)
+        levels = past.values[0] if len(past.time) else levels
+        self._balance = Balance(self._layout, live, meters, levels, self._tick, self._periods)
+        if len(past.time):
+            replayed = self._balance.push(past, self._seams(past, np.inf))
+            history.balance[start - history.first : history.stop - history.first] = replayed
+        self._leaks.watch(self._balance, start, self._sigmas)
+        self._rebalanced = history.stop
+
+    def _seams(self, rows: Rows, previous: float) -> Bools:
+        """Which rows follow an outage."""
+        return rows.time - np.append(previous, rows.time[:-1]) > (LONGEST_FILLED_GAP + 0.5) * self._tick
 
     def _judge(self, rows: Rows) -> None:
         """Add rows to the history, and take up what happens in them in order."""
-        seams = np.diff(rows.time, prepend=self._time) > (LONGEST_FILLED_GAP + 0.5) * self._tick
-        self._time, first = rows.time[-1], self._history.stop
-        balance = self._balance.push(rows, seams) if self._balance else np.zeros((len(seams), COLUMNS))
+        seams, first = self._seams(rows, self._time), self._history.stop
+        self._time, restarts = rows.time[-1], seams.copy()
+        restarts[0] |= first == self._rebalanced  # a sensor that returns may have moved meanwhile
+        balance = self._balance.push(rows, restarts) if self._balance else np.zeros((len(seams), COLUMNS))
         self._history.append(rows, balance)
         stirs, turns = self._operations.stirs(rows), self._faults.turns(rows.states)
         marks = seams | stirs

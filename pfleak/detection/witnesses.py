@@ -7,16 +7,16 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from pfleak.arrays import Floats
-from pfleak.detection.meters import Meter
 from pfleak.detection.history import History
 from pfleak.detection.layout import Layout
+from pfleak.detection.meters import Meter
 from pfleak.detection.onsets import Front, first_arrival
 from pfleak.hydraulics.friction import friction_slope
 
 _SURE_SIGMAS, _LIKELY_SIGMAS = 4.0, 2.5
 # Shares of the largest sensor's change: the least that counts as an echo of a leak, the least that
 # shows the line astir whichever way it points, and the error within which silence is telling.
-_FAINTEST_ECHO, _ASTIR, _TELLING = 0.03, 0.15, 0.03
+_FAINTEST_ECHO, _ASTIR, _TELLING = 0.04, 0.15, 0.04
 _ASTIR_FLOW = 0.005
 _SHORTEST_CALM = 8
 # The wave speed may be a few percent off, so only a clearly shorter delay puts a source inside a span.
@@ -92,7 +92,13 @@ def second_opinion(
     score = (shares / errors * (shares > _FAINTEST_ECHO)).max()
     if score > _LIKELY_SIGMAS:
         return ("line" if score > _SURE_SIGMAS else "likely"), suspect
-    return ("sensor" if errors.min() < _TELLING else "unsure"), suspect
+    return ("sensor" if errors.max() < _TELLING else "unsure"), suspect
+
+
+def pressures_followed(layout: Layout, sign: float, seen: Comparison) -> bool:
+    """Whether the mean pressure clearly fell as the loss rose, or the reverse. True if there is none."""
+    weights = -sign * (~layout.is_flow & seen.after.any(axis=0))
+    return not weights.any() or bool(seen.change() @ weights > _SURE_SIGMAS * seen.error(weights[:, None])[0])
 
 
 def inner_source(layout: Layout, fronts: dict[int, Front], tick: float) -> int:
@@ -159,4 +165,4 @@ def station(layout: Layout, meters: tuple[Meter, Meter], seen: Comparison) -> st
     error = math.hypot(
         seen.white_error(weights), blur * (more_in if end else more_out) / (more_in - more_out)
     )
-    return ("inlet", "outlet")[end] if abs(share - end) + 2 * error < _STATION else None
+    return ("inlet", "outlet")[end] if max(abs(share - end), error) < _STATION / 2 else None

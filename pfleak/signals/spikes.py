@@ -18,7 +18,7 @@ _SIGMAS_PER_SAMPLE = 3.0
 # A spike is over once it is back within this share of its peak, or within the noise.
 _RETURNED = 0.1
 # A wave keeps at least this share of its height from one sensor to the next.
-_ECHO = 0.25
+_ECHO, _ECHO_SIGMAS = 0.25, 4.0
 _LEVEL_GAIN = 0.25
 _PRESSURE_SPIKE_SAMPLES = 3
 # A flow meter's damping draws its spikes out.
@@ -83,7 +83,7 @@ class SpikeFinder:
         self._levels = levels.copy()
         self._unrest = np.zeros(1)
         self._masked = np.zeros(len(levels), np.int64)
-        self._limits = to_head, longest, math.exp(-1 / reach) if reach else 0.0, ahead
+        self._limits = to_head, longest, math.exp(-1 / (2 * reach + 2)) if reach else 0.0, ahead
 
     def mark(self, values: Floats, noise: Floats, final: bool) -> tuple[Bools, Ints]:
         """The mask of the rows that can be judged now, and the last row consulted for each.
@@ -97,7 +97,7 @@ class SpikeFinder:
 
 
 def _whole_mask(values: Floats, to_head: Floats, longest: Ints, reach: int) -> Bools:
-    starts = [column[np.isfinite(column)][: 2 * _METER_SPIKE_SAMPLES[0] + 1] for column in values.T]
+    starts = [column[np.isfinite(column)][: 3 * rows] for column, rows in zip(values.T, longest, strict=True)]
     levels = np.array([np.median(start) if len(start) else np.nan for start in starts])
     noise = np.tile([noise_level(column) for column in values.T], (len(values), 1))
     finder = SpikeFinder(levels, to_head, longest, reach, ahead=int(longest.max()) + reach)
@@ -133,13 +133,17 @@ def _excursion(
 def _echo(
     values: Floats, noise: Floats, first: int, stop: int, column: int, levels: Floats, to_head: Floats
 ) -> float:
-    """The largest move of any other column, in metres of head."""
+    """The largest move of any other column, in metres of head. A lone sample may be a spike itself."""
     largest = 0.0
-    for row in range(first, stop):
-        for other in range(values.shape[1]):
-            move = abs(values[row, other] - levels[other])
-            if other != column and move > _JUMP_SIGMAS * noise[row, other]:
-                largest = max(largest, move * to_head[other])
+    for other in range(values.shape[1]):
+        previous = 0.0
+        for row in range(first, stop if other != column else first):
+            move = values[row, other] - levels[other]
+            if not math.isnan(move):
+                held = min(abs(move), abs(previous)) if move * previous > 0 else 0.0
+                if held > _ECHO_SIGMAS * noise[row, other]:
+                    largest = max(largest, held * to_head[other])
+                previous = move
     return largest
 
 
@@ -182,6 +186,8 @@ def _mark(
                     masked[column] = length
                 else:
                     unrest[0] = max(unrest[0], abs(value - level) * to_head[column])
+                    if length:
+                        continue  # a real pulse, after which the level is as before
                     level = value
             if masked[column]:
                 masked[column] -= 1
