@@ -19,7 +19,7 @@ from pfleak.arrays import Floats
 from pfleak.hydraulics.friction import friction_slope
 from pfleak.methods.bank.uncertainty import long_run_variance
 from pfleak.methods.episode import INFLOW, INTERIOR, OUTFLOW, Episode, first_leak
-from pfleak.methods.episode_fit import EpisodeFit
+from pfleak.methods.episode_fit import EpisodeFit, poor_fit
 from pfleak.methods.evidence import TIME_LABEL, Panel, Series
 from pfleak.methods.result import Result
 from pfleak.pipeline.model import Pipeline
@@ -29,11 +29,13 @@ from pfleak.settings import require_number
 # The state. The end heads' noise is drawn afresh each step, and an offset follows for every sensor.
 Q_IN, HEAD, Q_OUT, POSITION, ORIFICE, FRICTION, INLET_NOISE, OUTLET_NOISE, OFFSETS = range(9)
 _MOST_STEPS = 60
-_PASSES = 2  # The second starts where the first ended, and so linearises near the truth.
+_MOST_PASSES = 6  # Each starts where the last ended, and so linearises nearer the truth.
+_CONVERGED = 0.005  # of the span
 _EDGE = 1e-3  # Of the span: neither column may vanish.
 _NUDGE = 1e-5
 _EMPTY_BLOCK = 0.01  # in samples
-_LUMPING_ERROR = 0.003  # Of the span: what two columns leave out, however exact the sensors.
+_LUMPING_ERROR = 0.005  # Of the span: what two columns leave out, however exact the sensors.
+_IMPLAUSIBLE = 8.0  # standard deviations
 _Z95 = 1.96
 
 
@@ -61,16 +63,18 @@ def ekf(
     model = _TwoColumns(episode, drift)
     low, high = episode.span
     position = (low + high) / 2
-    for _ in range(_PASSES):
+    for _ in range(_MOST_PASSES):
         states, errors, scores = model.run(position)
-        position = float(states[-1, POSITION])
+        before, position = position, float(states[-1, POSITION])
+        if abs(position - before) < _CONVERGED * (high - low):
+            break
     inflation = max(float(np.mean(scores**2)), *(long_run_variance(column) for column in scores.T))
     margins = _Z95 * np.hypot(errors * np.sqrt(inflation), _LUMPING_ERROR * (high - low))
     bounds = np.clip(states[:, POSITION] + np.outer([-1, 1], margins), low, high)
     fit = EpisodeFit(
         episode, position, model.time, model.observe(states), states[:, HEAD], model.leak(states)
     )
-    doubts = fit.doubts()
+    doubts = fit.doubts() or ([poor_fit("the record")] if model.strained(states[-1]) else [])
     series = (
         Series("estimate", model.time, states[:, POSITION]),
         *(Series("95% interval", model.time, y, "dashed") for y in bounds),
@@ -79,7 +83,7 @@ def ekf(
     return episode.result(
         record,
         doubts,
-        position_interval=None if doubts else (float(bounds[0, -1]), float(bounds[1, -1])),
+        position_interval=None if doubts or episode.rings else (float(bounds[0, -1]), float(bounds[1, -1])),
         settings={"drift": drift, "time_step": model.step},
         evidence=(*fit.signal_panels(), converging, *fit.leak_panels()),
         **fit.leak_fields(),
@@ -101,7 +105,7 @@ class _TwoColumns:
         flows = episode.calibration.flow + np.array([0, episode.first_guess])
         resistance = np.diff(self._slopes(flows), axis=0)[0] / episode.first_guess * np.diff(pipeline.joints)
         # The head that changes the flow by 1 m³/s in one step, from the inlet to each joint.
-        self._stiffness = np.append(0, np.cumsum(pipeline.impedances * travel / self.step + resistance))
+        self._stiffness = episode.inertia(pipeline.joints) / self.step + np.append(0, np.cumsum(resistance))
         self._storage = float(np.sum(travel / pipeline.impedances)) / 2
         self._interior = np.array([trace.position for trace in episode.traces[INTERIOR:]])
 
@@ -143,6 +147,11 @@ class _TwoColumns:
             errors.append(scale[POSITION] * np.sqrt(kalman.P[POSITION, POSITION]))
             scores.append(kalman.y / np.sqrt(np.diag(kalman.S)))
         return np.array(states), np.array(errors), np.array(scores)
+
+    def strained(self, state: Floats) -> bool:
+        """Whether the fit was bought with a friction or an offset that the leak-free stretch rules out."""
+        deviations = np.abs(state) / self._prior(state[POSITION])[1]
+        return bool(max(deviations[FRICTION], *deviations[OFFSETS:]) > _IMPLAUSIBLE)
 
     def leak(self, states: Floats) -> Floats:
         """q = λ√h. The floor on h keeps a slope where the line is near atmospheric pressure."""

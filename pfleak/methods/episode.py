@@ -1,7 +1,7 @@
 """What `sir` and `ekf` start from: the first leak of a record, on a line metered at both ends."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,10 +10,9 @@ from numpy.typing import ArrayLike
 
 from pfleak.arrays import Floats
 from pfleak.detection.detect import detect
-from pfleak.detection.events import Event
-from pfleak.errors import FitError, MethodError
+from pfleak.errors import MethodError
 from pfleak.methods.bank.calibration import Calibration, calibrate, loss_from_inlet
-from pfleak.methods.classic.alarms import survey
+from pfleak.methods.classic.alarms import Scene, survey
 from pfleak.methods.classic.panels import pressure_panel
 from pfleak.methods.needs import NEEDS, require
 from pfleak.methods.result import Result
@@ -25,7 +24,6 @@ from pfleak.settings import require_number
 from pfleak.signals.noise import noise_level
 
 INLET_HEAD, OUTLET_HEAD, INFLOW, OUTFLOW, INTERIOR = range(5)  # The order of an episode's traces.
-USUAL_CAUSES = "Check each sensor's unit and position, and the bore"
 
 _END_SHARE = 0.02  # Of the length: a meter this near a pressure sensor is at the same end.
 _FEWEST_SAMPLES = 8
@@ -33,8 +31,8 @@ _MOST_SAMPLES = 2000  # Later samples add little to a grid's accuracy, and cost 
 _SIGNIFICANT = 5.0  # standard errors
 _METER_REPEATABILITY = 0.003
 _SUSPECT_IMBALANCE = 0.015
-_DOUBTFUL_FRICTION, _IMPOSSIBLE_FRICTION = 1.6, 5.0
-_DOUBTFUL_OFFSET, _IMPOSSIBLE_OFFSET = 8.0, 50.0  # in tolerances of a sound sensor
+_FEWEST_TRANSITS = 4
+_LIGHT_DAMPING = 0.3  # The line's resistance over its impedance.
 _MODEL_ERROR = 0.02  # Of the leak's effect: the noise assumed of a sensor that has less.
 
 
@@ -48,8 +46,11 @@ class Episode:
         calibrated: How many leak-free samples gave each sensor's offset.
         onset: When the leak first showed.
         stop: The end of the stretch to fit.
+        duration: Seconds until the leak closed, if it did.
         first_guess: The flow imbalance, m³/s.
+        guess_error: Its standard error.
         settling: Seconds that the line takes to settle after a change.
+        rings: Whether friction is too slight to damp waves within a few transits.
     """
 
     calibration: Calibration
@@ -60,7 +61,9 @@ class Episode:
     stop: float
     duration: float | None
     first_guess: float
+    guess_error: float
     settling: float
+    rings: bool
     warnings: tuple[str, ...]
 
     @property
@@ -77,6 +80,12 @@ class Episode:
         """Calibrated head loss from the inlet, with shape position.shape + flow.shape."""
         return self.calibration.friction * loss_from_inlet(self.calibration.pipeline, flow, position)
 
+    def inertia(self, position: ArrayLike) -> Floats:
+        """∫dx/gA from the inlet: the head that speeds the flow up by 1 m³/s each second."""
+        pipeline = self.calibration.pipeline
+        sections = pipeline.impedances * np.diff(pipeline.travel_time(pipeline.joints))
+        return np.interp(np.asarray(position, float), pipeline.joints, np.append(0, np.cumsum(sections)))
+
     def levels(self, time: float) -> Floats:
         """Each sensor's mean over the last few samples before `time`, or over the record's first few."""
         count = 2 * _FEWEST_SAMPLES
@@ -92,49 +101,91 @@ class Episode:
 def first_leak(
     method: str, record: Record, pipeline: Pipeline, onset: float | None, baseline: Any
 ) -> Episode | Result:
-    """The episode to fit, or the finished result when the record shows no leak."""
+    """The episode to fit, or the finished result when there is no leak to place."""
     require(method, traces(record, pipeline))
     if onset is not None:
         require_number("onset", onset, 0, record.duration)
     scene = survey(record, pipeline, detect(record, pipeline))
     require(method, scene.traces)
-    ordered, warnings = _in_order(method, scene.traces, pipeline), list(scene.warnings)
-    leaks = [e for e in scene.events if e.kind == "leak" and e.onset >= (onset or 0) - pipeline.transit_time]
+    scene = replace(scene, traces=_in_order(method, scene.traces, pipeline))
+    leaks = [event for event in scene.events if event.kind == "leak"]
     alarmed = onset is None and bool(leaks)
     start = leaks[0].onset if alarmed else onset or 0.0
     if baseline is not None:
-        quiet = _same_sensors(ordered, survey(read(baseline, pipeline), pipeline, []).traces)
+        quiet = _same_sensors(scene.traces, survey(read(baseline, pipeline), pipeline, []).traces)
     elif alarmed or onset is not None:
-        quiet = _before(ordered, scene.events, start - pipeline.transit_time / 2)
+        quiet = _before(scene, start - pipeline.transit_time / 2)
     else:
-        return _no_leak(ordered, scene.events, [*warnings, *_standing_imbalance(ordered)])
+        return _unlocated(scene, _standing_imbalance(scene.traces), detected=False)
 
-    noise = np.array([trace.stated_noise or noise_level(trace.values) for trace in ordered])
-    calibration = calibrate(pipeline, ordered, np.array([values.mean() for values in quiet]), noise)
-    warnings += _calibration_doubts(calibration, ordered)
-    ordered = [replace(t, values=t.values - o) for t, o in zip(ordered, calibration.misfits, strict=True)]
+    episode = _episode(scene, quiet, start)
+    least = max(_SIGNIFICANT * episode.guess_error, _METER_REPEATABILITY * abs(episode.calibration.flow))
+    if not alarmed and episode.first_guess <= least:
+        return _unlocated(scene, [], detected=False)
+    if episode.stop - start < _FEWEST_TRANSITS * pipeline.transit_time:
+        reason = (
+            f"The leak shows for only {episode.stop - start:.3g} s, too briefly for method {method!r} to "
+            "place it. The default method uses the pressure wave."
+        )
+        return _unlocated(scene, [reason], detected=True, onset=start, duration=episode.duration)
+    return episode
+
+
+def _episode(scene: Scene, quiet: Sequence[Floats], onset: float) -> Episode:
+    """Calibrate on each sensor's `quiet` samples, and find the stretch in which one leak is open."""
+    noise = np.array([trace.stated_noise or noise_level(trace.values) for trace in scene.traces])
+    levels, counts = np.transpose([(values.mean(), len(values)) for values in quiet])
+    calibration = calibrate(scene.pipeline, scene.traces, levels, noise)
+    ordered = [
+        replace(t, values=t.values - o) for t, o in zip(scene.traces, calibration.misfits, strict=True)
+    ]
     resistance, settling = _resistance_and_settling(calibration, ordered[INFLOW].period)
+    rings = bool(resistance < _LIGHT_DAMPING * scene.pipeline.impedances.mean())
 
-    closed = leaks[0].end if leaks and leaks[0].onset < start + settling else None
-    later = [event.onset for event in leaks if event.onset > start + (0 if alarmed else settling)]
+    leaks = [event for event in scene.events if event.kind == "leak"]
+    closed = next((e.end for e in leaks if e.end and e.onset < onset + settling and e.end > onset), None)
+    second = next((e.onset for e in leaks if e.onset > onset + settling), None)
     longest = max(_MOST_SAMPLES * ordered[INFLOW].period, 6 * settling)
-    stop = min(closed or math.inf, *later, start + longest, *(trace.time[-1] for trace in ordered[:INTERIOR]))
-    if later:
-        warnings.append(f"Another leak opens at {later[0]:.4g} s. Method {method!r} locates only the first.")
-    if stop - start < 2 * settling:
-        warnings.append(
-            f"The leak shows for {stop - start:.3g} s, and the line takes {settling:.3g} s to settle, so the "
+    stop = min(
+        closed or math.inf, second or math.inf, onset + longest, *(t.time[-1] for t in ordered[:INTERIOR])
+    )
+
+    guess, error = _imbalance(ordered, noise, counts, onset + min(settling, (stop - onset) / 2), stop)
+    guess = max(guess, error, 1e-6 * scene.pipeline.sections[0].area)
+    effect = guess * np.array([1.0 if trace.kind == "flow" else resistance / 4 for trace in ordered])
+    return Episode(
+        calibration=calibration,
+        traces=ordered,
+        noise=np.maximum(noise, _MODEL_ERROR * effect),
+        calibrated=counts,
+        onset=onset,
+        stop=stop,
+        duration=closed and closed - onset,
+        first_guess=guess,
+        guess_error=error,
+        settling=settling,
+        rings=rings,
+        warnings=(*scene.warnings, *_limits(scene, second, stop - onset, settling, rings)),
+    )
+
+
+def _limits(scene: Scene, second: float | None, shown: float, settling: float, rings: bool) -> Iterator[str]:
+    """Warnings about what the episode leaves out."""
+    low, high = (trace.position for trace in scene.traces[:INFLOW])
+    if high - low < (1 - 2 * _END_SHARE) * scene.pipeline.length:
+        yield f"Only {low:g} to {high:g} m, between the end pressure sensors, was searched."
+    if second:
+        yield f"Another leak opens at {second:.4g} s. The default method locates that one too."
+    if rings:
+        yield (
+            "This method reads the friction loss, which on this line is small beside the waves, so the "
             "position is rough. The default method also uses the pressure wave."
         )
-    counts = np.array([len(values) for values in quiet], float)
-    guess, error = _imbalance(ordered, noise, counts, start + min(settling, (stop - start) / 2), stop)
-    if not alarmed and guess <= max(_SIGNIFICANT * error, _METER_REPEATABILITY * abs(calibration.flow)):
-        return _no_leak(ordered, scene.events, warnings)
-    guess = max(guess, error, 1e-6 * pipeline.sections[0].area)
-    effect = guess * np.array([1.0 if trace.kind == "flow" else resistance / 4 for trace in ordered])
-    noise = np.maximum(noise, _MODEL_ERROR * effect)
-    duration = None if closed is None else closed - start
-    return Episode(calibration, ordered, noise, counts, start, stop, duration, guess, settling, (*warnings,))
+    elif shown < 1.5 * settling:
+        yield (
+            f"The leak shows for {shown:.3g} s, and the line takes {settling:.3g} s to settle, so the "
+            "position is rough. The default method also uses the pressure wave."
+        )
 
 
 def _in_order(method: str, usable: Sequence[Trace], pipeline: Pipeline) -> list[Trace]:
@@ -158,11 +209,11 @@ def _in_order(method: str, usable: Sequence[Trace], pipeline: Pipeline) -> list[
     ]
 
 
-def _before(ordered: Sequence[Trace], events: Sequence[Event], last: float) -> list[Floats]:
+def _before(scene: Scene, last: float) -> list[Floats]:
     """Each sensor's samples from the end of the previous event, where enough follow it, until `last`."""
-    previous = [e.end or e.alarm for e in events if e.onset < last]
+    previous = [e.end or e.alarm for e in scene.events if e.onset < last]
     for first in (*sorted(previous, reverse=True), -math.inf):
-        quiet = [t.values[(t.time > first) & (t.time < last)][-_MOST_SAMPLES:] for t in ordered]
+        quiet = [t.values[(t.time > first) & (t.time < last)][-_MOST_SAMPLES:] for t in scene.traces]
         if min(map(len, quiet)) >= _FEWEST_SAMPLES:
             return quiet
     raise MethodError(
@@ -187,7 +238,7 @@ def _resistance_and_settling(calibration: Calibration, period: float) -> tuple[f
     nudge, impedance = 1e-3 * pipeline.sections[0].area, float(pipeline.impedances.mean())
     losses = loss_from_inlet(pipeline, calibration.flow + np.array([-nudge, nudge]), pipeline.length)
     damping = max(calibration.friction * float(np.ptp(losses)) / (2 * nudge) / impedance, 0.02)
-    return damping * impedance, max(pipeline.transit_time * (3 + max(damping, 1 / damping)), 16 * period)
+    return damping * impedance, max(pipeline.transit_time * (3 + max(damping / 2, 1 / damping)), 16 * period)
 
 
 def _imbalance(
@@ -204,28 +255,6 @@ def _imbalance(
     return float(flows[0].mean() - flows[1].mean()), math.sqrt(variance)
 
 
-def _calibration_doubts(calibration: Calibration, ordered: Sequence[Trace]) -> list[str]:
-    """Warnings about leak-free readings that the description does not explain; an error if it cannot."""
-    friction = max(calibration.friction, 1 / calibration.friction)
-    offsets = np.abs(calibration.misfits) / np.maximum(calibration.tolerances, 1e-6)
-    doubts = []
-    if friction > _DOUBTFUL_FRICTION:
-        doubts.append(
-            f"The leak-free head loss is {calibration.friction:.2g} times that of the pipe described."
-        )
-    if offsets.max() > _DOUBTFUL_OFFSET:
-        doubts.append(
-            f"Before the leak, {ordered[int(offsets.argmax())].column} disagrees with the other sensors."
-        )
-    if friction > _IMPOSSIBLE_FRICTION or offsets.max() > _IMPOSSIBLE_OFFSET:
-        raise FitError(f"{' '.join(doubts)} {USUAL_CAUSES}.")
-    span = ordered[INLET_HEAD].position, ordered[OUTLET_HEAD].position
-    doubts = [f"{doubt} {USUAL_CAUSES}." for doubt in doubts]
-    if np.ptp(span) < (1 - 2 * _END_SHARE) * calibration.pipeline.length:
-        doubts.append(f"Only {span[0]:g} to {span[1]:g} m, between the end pressure sensors, was searched.")
-    return doubts
-
-
 def _standing_imbalance(ordered: Sequence[Trace]) -> list[str]:
     inflow, outflow = (float(np.median(trace.values)) for trace in ordered[INFLOW:INTERIOR])
     if inflow - outflow <= max(_SUSPECT_IMBALANCE * abs(inflow), 3 * noise_level(ordered[INFLOW].values)):
@@ -237,7 +266,6 @@ def _standing_imbalance(ordered: Sequence[Trace]) -> list[str]:
     ]
 
 
-def _no_leak(ordered: Sequence[Trace], events: Sequence[Event], warnings: Sequence[str]) -> Result:
-    heads = [trace for trace in ordered if trace.kind == "head"]
-    panel = pressure_panel(heads, [(event.kind, event.onset) for event in events])
-    return Result(detected=False, warnings=tuple(warnings), evidence=(panel,))
+def _unlocated(scene: Scene, warnings: Sequence[str], **fields: Any) -> Result:
+    panel = pressure_panel(scene.heads, [(event.kind, event.onset) for event in scene.events])
+    return Result(warnings=(*scene.warnings, *warnings), evidence=(panel,), **fields)

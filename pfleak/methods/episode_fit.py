@@ -5,13 +5,22 @@ from dataclasses import dataclass
 import numpy as np
 
 from pfleak.arrays import Floats
-from pfleak.methods.episode import INFLOW, INTERIOR, USUAL_CAUSES, Episode
+from pfleak.methods.episode import INFLOW, INTERIOR, Episode
 from pfleak.methods.evidence import TIME_LABEL, Panel, Series
 from pfleak.records.traces import Trace
 
+_LITRES = 1000
 _MOST_POINTS = 600
 _SIGNIFICANT = 5.0  # standard errors
 _TOLERATED_SHARE = 0.15  # Of the leak's largest effect: a grid or a lumped model errs that much.
+
+
+def poor_fit(what: str) -> str:
+    """The warning that one leak does not explain `what`."""
+    return (
+        f"One leak fits {what} poorly, so do not trust the position. There may be a second leak; "
+        "or check each sensor's unit and position, and the bore."
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,12 +62,7 @@ class EpisodeFit:
                 effect = episode.first_guess if trace.kind == "flow" else head_effect
                 if abs(bias) > _SIGNIFICANT * error + _TOLERATED_SHARE * effect:
                     missed.append(trace.column)
-        if not missed:
-            return []
-        return [
-            f"One leak fits {', '.join(missed)} poorly, so do not trust the position. {USUAL_CAUSES}; "
-            "or there may be a second leak."
-        ]
+        return [poor_fit(", ".join(missed))] if missed else []
 
     def signal_panels(self) -> tuple[Panel, ...]:
         """The readings with the fit: flows, then any interior heads as changes since before the leak."""
@@ -67,11 +71,11 @@ class EpisodeFit:
         series = [
             part
             for trace, fit, shift in zip(episode.traces[INFLOW:], self.sensors.T, shifts, strict=True)
-            for part in (self._readings(trace, shift), self._line(trace.column, fit - shift))
+            for part in self._compared(trace, fit, shift)
         ]
         marks = (("onset", episode.onset),)
         panels = (
-            Panel("End flows and the fit", TIME_LABEL, "Flow (m³/s)", tuple(series[:4]), marks),
+            Panel("End flows and the fit", TIME_LABEL, "Flow (L/s)", tuple(series[:4]), marks),
             Panel("Interior heads and the fit", TIME_LABEL, "Change of head (m)", tuple(series[4:]), marks),
         )
         return tuple(panel for panel in panels if panel.series)
@@ -79,7 +83,7 @@ class EpisodeFit:
     def leak_panels(self) -> tuple[Panel, ...]:
         """The leak's flow, orifice coefficient and pressure head over time."""
         charts = (
-            ("Leak flow", "m³/s", self.leak_flow),
+            ("Leak flow", "L/s", _LITRES * self.leak_flow),
             ("Orifice coefficient λ", "m^2.5/s", self.leak_flow / np.sqrt(self.pressure_head)),
             ("Pressure head at the leak", "m", self.pressure_head),
         )
@@ -91,8 +95,10 @@ class EpisodeFit:
         stride = 1 + len(values) // _MOST_POINTS
         return Series(label, self.time[::stride], values[::stride])
 
-    def _readings(self, trace: Trace, shift: float) -> Series:
+    def _compared(self, trace: Trace, fit: Floats, shift: float) -> tuple[Series, Series]:
         onset, stop = self.episode.onset, self.episode.stop
         first, last = np.searchsorted(trace.time, [onset - (stop - onset) / 2, stop])
         shown = slice(first, last + 1, 1 + (last - first) // _MOST_POINTS)
-        return Series(trace.column, trace.time[shown], trace.values[shown] - shift, "samples")
+        scale = _LITRES if trace.kind == "flow" else 1
+        readings = Series(trace.column, trace.time[shown], scale * (trace.values[shown] - shift), "samples")
+        return readings, self._line(trace.column, scale * (fit - shift))

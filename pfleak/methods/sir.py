@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from pfleak.arrays import Floats, Ints
-from pfleak.methods.bank.published import MARGIN, Bank, Diagnosis, Settings, fitting_reaches
+from pfleak.methods.bank.published import Bank, Diagnosis
+from pfleak.methods.bank.published_model import Settings, fitting_reaches
 from pfleak.methods.bank.scheduler import elimination_panel, worker_count
-from pfleak.methods.episode import Episode, first_leak
-from pfleak.methods.episode_fit import EpisodeFit
+from pfleak.methods.episode import first_leak
 from pfleak.methods.evidence import DISTANCE_LABEL, Panel, Series
 from pfleak.methods.result import Result
 from pfleak.pipeline.model import Pipeline
@@ -17,7 +17,6 @@ from pfleak.records.record import Record
 from pfleak.settings import require_choice, require_count, require_number
 from pfleak.signals.operators import BASES
 
-_CLEARLY_BETTER = 15.0  # noise variances
 _WINDOWS = 20  # On the published rig this makes a window 3 s, a fifth of the leak's transient.
 
 
@@ -29,7 +28,7 @@ def sir(
     particles: int = 30,
     elimination_share: float = 0.2,
     window: float | None = None,
-    fission: float = 0.05,
+    fission: float = 0.015,
     basis: str = "fourier",
     sparsity: int | None = None,
     onset: float | None = None,
@@ -47,7 +46,7 @@ def sir(
         elimination_share: Of the live candidates, dropped after each window. One that the readings
             cannot yet tell from the best stays.
         window: Seconds between eliminations; by default a twentieth of the stretch with the leak.
-        fission: The particles' spread around the last leak flow, as a share of the flow imbalance.
+        fission: The spread of the particles' leak flows, as a share of the flow imbalance.
         basis: In which OMP rebuilds missing end heads: "fourier", "cosine" or "wavelet".
         sparsity: If given, the end heads are replaced by this many atoms, gaps or not.
         onset: Seconds from the first sample, in place of the detector's.
@@ -79,44 +78,22 @@ def sir(
         basis=basis,
         sparsity=sparsity,
     )
-    bank = Bank(episode, settings, seed)
-    first = final = bank.diagnose(np.arange(1, settings.reaches), n_jobs)
-    node, fit = _verdict(episode, bank, first)
+    bank = Bank(episode, settings, seed, n_jobs)
+    first = final = bank.diagnose(np.arange(1, settings.reaches))
     # Leaks on either side of the interior sensors can look alike to them, but not to the meters.
-    if (poor := fit.doubts()) or np.ptp(_contenders(first)) > 1:
-        final = bank.diagnose(first.nodes if poor else _contenders(first), n_jobs, on_flows_too=True)
-        node, fit = _verdict(episode, bank, final)
-    places = bank.positions[first.nodes]
+    if (poor := first.fit.doubts()) or np.ptp(first.contenders) > 1:
+        final = bank.diagnose(first.nodes if poor else first.contenders, on_flows_too=True)
+    fit, places = final.fit, bank.layout.positions[first.nodes]
     bank_panels = elimination_panel(first.elimination, places), _cost_panel(first, places, fit.position)
     return episode.result(
         record,
-        [*_ambiguity(bank.positions, _contenders(final)), *fit.doubts()],
-        node=node,
-        settings={**asdict(settings), "time_step": bank.time_step, "diagnoses": 1 + (final is not first)},
+        [*_ambiguity(bank.layout.positions, final.contenders), *fit.doubts()],
+        node=final.node,
+        settings=asdict(settings)
+        | {"time_step": bank.layout.time_step, "diagnoses": 1 + (final is not first)},
         evidence=(*fit.signal_panels(), *bank_panels, *fit.leak_panels()),
         **fit.leak_fields(),
     )
-
-
-def _contenders(diagnosis: Diagnosis) -> Ints:
-    """The surviving nodes that the readings cannot tell from the best, in order along the line."""
-    survivors = diagnosis.elimination.survivors
-    costs = diagnosis.elimination.costs[-1, survivors]
-    return np.sort(diagnosis.nodes[survivors[costs <= costs[0] + MARGIN]])
-
-
-def _verdict(episode: Episode, bank: Bank, diagnosis: Diagnosis) -> tuple[int, EpisodeFit]:
-    """The best node, and the fit there, or midway to a surviving neighbour if that is clearly better."""
-    best, *others = diagnosis.elimination.survivors
-    adjacent = [[best, other] for other in others if abs(diagnosis.nodes[other] - diagnosis.nodes[best]) == 1]
-
-    def cost(group: list[int]) -> float:
-        return bank.cost(diagnosis.tracks[group].mean(axis=0)) + _CLEARLY_BETTER * len(group)
-
-    group = min([[best], *adjacent], key=cost)
-    track, position = diagnosis.tracks[group].mean(axis=0), bank.positions[diagnosis.nodes[group]].mean()
-    fit = EpisodeFit(episode, float(position), bank.time, track[:, :-2], track[:, -2], track[:, -1])
-    return int(diagnosis.nodes[best]), fit
 
 
 def _ambiguity(positions: Floats, contenders: Ints) -> list[str]:
@@ -132,6 +109,7 @@ def _ambiguity(positions: Floats, contenders: Ints) -> list[str]:
 def _cost_panel(diagnosis: Diagnosis, places: Floats, position: float) -> Panel:
     costs, last = diagnosis.elimination.costs, diagnosis.elimination.windows_run - 1
     excess = (costs - np.nanmin(costs, axis=1, keepdims=True))[last, np.arange(len(last))]
-    series = Series("when last run", places, excess), Series("when last run", places, excess, "markers")
-    y_label = "Squared error over the best (noise variances)"
+    excess /= np.maximum(np.sum(costs > 0, axis=0), 1)
+    series = Series("candidates", places, excess), Series("candidates", places, excess, "markers")
+    y_label = "χ² above the best, per window"
     return Panel("Cost along the pipe", DISTANCE_LABEL, y_label, series, (("leak", position),))

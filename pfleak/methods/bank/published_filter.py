@@ -27,9 +27,14 @@ class Model(NamedTuple):
     taps: Floats  # each sensor's row, fractional between two nodes
     readings: Floats  # (sample, sensor)
     precisions: Floats  # (sample, sensor): one over the variance, or zero where there is no reading
-    memory: Floats  # by sample: the share of a particle's own leak flow that outlasts fission
-    pull: Floats  # by sample: the share of the unexplained flow imbalance that joins the leak
-    scatter: Floats  # (sample, particle): the random part of fission
+    imbalance: Floats  # the leak flow by mass balance: none at the start, then at each sample
+    memory: Floats  # by sample: the share of a particle's departure from that which outlasts fission
+
+
+class Draws(NamedTuple):
+    """The random numbers of one run."""
+
+    scatter: Floats  # (sample, particle): what fission adds to the leak flow
     offsets: Floats  # by sample: the uniform draw of resampling
 
 
@@ -127,7 +132,14 @@ def _step(state: Floats, count: int, node: int, inlet: float, outlet: float, wor
 
 @kernel
 def run_window(
-    model: Model, particles: Floats, node: int, first: int, last: int, judges: int, track: Floats
+    model: Model,
+    draws: Draws,
+    particles: Floats,
+    node: int,
+    first: int,
+    last: int,
+    judges: int,
+    track: Floats,
 ) -> float:
     """Filter samples `first` to `last` − 1, and return the squared error of sensors `judges` onwards.
 
@@ -139,24 +151,22 @@ def run_window(
     cost = 0.0
     for sample in range(first, last):
         readings, precisions, fit = model.readings[sample], model.precisions[sample], track[sample]
-        estimate, memory, scatter = _mean(leak), model.memory[sample], model.scatter[sample]
-        for p in range(count):  # fission
-            leak[p] = estimate + memory * (leak[p] - estimate) + scatter[p]
+        # Fission. Without the tie to the imbalance, a filter at a wrong node would shrink its leak to fit.
+        was, now, scatter = model.imbalance[sample], model.imbalance[sample + 1], draws.scatter[sample]
+        for p in range(count):
+            leak[p] = now + model.memory[sample] * (leak[p] - was) + scatter[p]
             log_weights[p] = 0.0
         _set_friction(model, flows, work)
         for step in range(model.sample_steps[sample], model.sample_steps[sample + 1]):
             _step(state, count, node, model.end_heads[step, 0], model.end_heads[step, 1], work)
         for meter in range(FLOW_METERS):
             weigh(flows[meter * reaches], readings[meter], precisions[meter], log_weights)
-        resample(particles, log_weights, model.offsets[sample], copies)
+        resample(particles, log_weights, draws.offsets[sample], copies)
         for sensor in range(sensors):
             row = int(model.taps[sensor])
             before = _mean(particles[row])
             fit[sensor] = before + (model.taps[sensor] - row) * (_mean(particles[row + 1]) - before)
             if sensor >= judges:
                 cost += precisions[sensor] * (fit[sensor] - readings[sensor]) ** 2
-        correction = model.pull[sample] * (readings[0] - readings[1] - fit[0] + fit[1])
-        for p in range(count):
-            leak[p] += correction
         fit[sensors], fit[sensors + 1] = _mean(particles[node]), _mean(leak)
     return cost
