@@ -6,9 +6,10 @@ from typing import Any, Literal, get_args
 import numpy as np
 
 from pfleak.arrays import Floats
-from pfleak.errors import SettingError, suggestion
+from pfleak.errors import SettingError
 from pfleak.methods.plain import finite, finite_pair
 from pfleak.records.record import Record
+from pfleak.settings import require_choice
 
 Style = Literal["line", "dashed", "samples", "markers"]
 TIME_LABEL = "Time (s)"
@@ -34,10 +35,7 @@ class Series:
             raise SettingError(
                 f"Series {self.label!r}: x has shape {x.shape} and y {y.shape}. Give one y per x."
             )
-        if self.style not in get_args(Style):
-            raise SettingError(
-                f"Unknown style {self.style!r}. {suggestion(str(self.style), get_args(Style))}"
-            )
+        require_choice("style", self.style, get_args(Style))
         # An array over bytes can never be made writeable again.
         x, y = (np.frombuffer(np.where(np.isfinite(values), values, np.nan).tobytes()) for values in (x, y))
         vars(self).update(label=str(self.label), x=x, y=y)

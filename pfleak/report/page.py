@@ -138,6 +138,8 @@ def _seconds(seconds: float | None) -> str:
 
 
 def _setting(value: Any) -> str:
+    if value is None:
+        return "not given"
     if isinstance(value, Mapping):
         return ", ".join(f"{name}: {_setting(item)}" for name, item in value.items())
     if isinstance(value, tuple):

@@ -40,7 +40,7 @@ _THEME: Any = {
 _STYLES: dict[str, dict[str, Any]] = {
     "line": {"linewidth": 1.4},
     "dashed": {"linewidth": 1.1, "linestyle": "--"},
-    "samples": {"ls": "", "marker": ".", "ms": 3.5, "mew": 0, "alpha": 0.4, "zorder": 1, "rasterized": True},
+    "samples": {"ls": "", "marker": ".", "ms": 4.5, "mew": 0, "alpha": 0.4, "zorder": 1, "rasterized": True},
     "markers": {"ls": "", "marker": "o", "ms": 6, "mec": "white", "mew": 0.6, "zorder": 3},
 }
 

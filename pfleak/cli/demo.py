@@ -1,0 +1,50 @@
+"""Locate a simulated leak, and compare the answer with the truth."""
+
+import argparse
+
+from pfleak.cli.options import check_outputs
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--seed", type=int, default=1, help="another seed draws another leak (default 1)")
+    parser.add_argument("--report", metavar="FILE.html", help="also write a self-contained report")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    from dataclasses import replace
+
+    from pfleak.datasets import lab
+    from pfleak.methods.locate import locate
+    from pfleak.methods.result import Leak
+    from pfleak.report.summary import leak_facts, verdict
+
+    check_outputs([arguments.report], [])
+    line = lab.pipeline
+    print(
+        f"Simulated data: a {line.length:g} m laboratory line with {len(line.sensors)} noisy sensors, "
+        f"{lab.duration:g} s at {lab.sample_rate:g} Hz.\n"
+        "The first run compiles the solver, which takes a while.\n",
+        flush=True,
+    )
+    record = lab.simulate(arguments.seed)
+    result = locate(record, line)
+    true = record.leaks[0]
+    truth = leak_facts(
+        Leak(
+            position=true.position,
+            leak_flow=true.leak_flow,
+            orifice_coefficient=true.orifice_coefficient,
+            onset=true.onset,
+        )
+    )
+    rows = [("", "Found", "Truth")] + [
+        (label, text, truth[label]) for label, text in leak_facts(result).items() if text
+    ]
+    print(verdict(result.leaks))
+    for label, found, actual in rows:
+        print(f"  {label:<22}{found:<28}{actual}".rstrip())
+    for warning in result.warnings:
+        print(f"Warning: {warning}")
+    if arguments.report is not None:
+        replace(result, warnings=("The data is simulated.", *result.warnings)).report(arguments.report)
+    print("\nFor your own data: pfleak init RECORD, then pfleak locate RECORD --pipeline FILE.")

@@ -1,0 +1,100 @@
+"""Options and checks that several commands share."""
+
+import argparse
+import os
+import tomllib
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from pfleak.errors import SettingError
+
+
+def add_records(parser: argparse.ArgumentParser) -> None:
+    """The files to read, and the options of `pfleak.read`."""
+    parser.add_argument(
+        "records", nargs="+", metavar="RECORD", help="a file, folder or glob; several are merged"
+    )
+    group = parser.add_argument_group("reading", "Needed only when a message asks for one.")
+    either = argparse.BooleanOptionalAction
+    group.add_argument("--dayfirst", action=either, help="whether 03/04/2025 is the 3rd of April")
+    group.add_argument("--decimal", metavar="MARK", help="the decimal mark: . or ,")
+    group.add_argument("--timezone", metavar="ZONE", help="of local timestamps, such as Europe/Berlin")
+    group.add_argument("--encoding", metavar="NAME", help="of a text file, such as cp1252")
+    group.add_argument("--time-column", metavar="NAME", help="the column of times")
+    group.add_argument("--time-unit", metavar="UNIT", help="of bare times: ns, us, ms, s, min, h or d")
+    group.add_argument("--sheet", metavar="NAME", help="the one sheet of a workbook to read")
+    group.add_argument(
+        "--hold", nargs="*", metavar="COLUMN", help="columns logged only on change; all if none is named"
+    )
+    group.add_argument(
+        "--no-hold", dest="hold", action="store_false", default=None, help="hold no column's value"
+    )
+
+
+def read_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The keyword arguments for `pfleak.read`."""
+    from pfleak.records.request import READ_OPTIONS
+
+    options = {name: getattr(arguments, name) for name in READ_OPTIONS}
+    return options | ({"hold": True} if options["hold"] == [] else {})
+
+
+def add_settings(parser: argparse.ArgumentParser, meaning: str) -> None:
+    """`--set NAME=VALUE`, which gathers pairs in `settings`."""
+    parser.add_argument(
+        "--set",
+        dest="settings",
+        action="append",
+        default=[],
+        type=_setting,
+        metavar="NAME=VALUE",
+        help=meaning,
+    )
+
+
+def check_outputs(outputs: Iterable[str | None], inputs: Iterable[str | Path | None]) -> None:
+    """Refuse, before any work, an output that cannot be written or that would replace another file in use."""
+    taken = [Path(path) for path in inputs if path is not None]
+    for path in (Path(output) for output in outputs if output is not None):
+        if any(_same_file(path, other) for other in taken):
+            raise SettingError(f"{path}: this command already reads or writes that file. Give another name.")
+        if path.is_dir():
+            raise SettingError(f"{path}: cannot be written: it is a folder. Give a file's name.")
+        if not path.parent.is_dir():
+            raise SettingError(
+                f"{path}: cannot be written: there is no folder {path.parent}. Create it first."
+            )
+        if not os.access(path if path.exists() else path.parent, os.W_OK):
+            raise SettingError(f"{path}: cannot be written: permission denied. Give another place.")
+        taken.append(path)
+
+
+def pipeline_files(path: str) -> list[Path]:
+    """A pipeline file that loads, and the route file that it names."""
+    with suppress(OSError, ValueError):
+        route = tomllib.loads(Path(path).read_text(encoding="utf-8-sig")).get("route")
+        if isinstance(route, str):
+            return [Path(path), Path(path).parent / route]
+    return [Path(path)]
+
+
+def _setting(text: str) -> tuple[str, Any]:
+    """The value is read as TOML where it can be, and is otherwise text, such as 5 min."""
+    name, equals, value = text.partition("=")
+    if not (name and equals):
+        raise argparse.ArgumentTypeError(f"{text!r} is not NAME=VALUE. Write it like particles=100.")
+    name, value = name.strip().replace("-", "_"), value.strip()
+    try:
+        return name, tomllib.loads(f"value = {value.lower() if value in ('True', 'False') else value}")[
+            "value"
+        ]
+    except tomllib.TOMLDecodeError:
+        return name, value
+
+
+def _same_file(first: Path, second: Path) -> bool:
+    return (
+        first.samefile(second) if first.exists() and second.exists() else first.resolve() == second.resolve()
+    )

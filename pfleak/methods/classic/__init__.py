@@ -1,0 +1,1 @@
+"""What `npw`, `wavefront` and `gradient` share."""

@@ -1,0 +1,115 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import pfleak
+from pfleak.cli import main
+
+LOCATE = "locate lab.csv --pipeline lab.toml --method gradient"
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    """Runs a command in a folder that holds a simulated record, and gives (status, output, errors)."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(command):
+        try:
+            status = main(command.split())
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capsys.readouterr()
+
+    assert run("simulate lab --output lab.csv --save-pipeline lab.toml --set position=300")[0] == 0
+    return run
+
+
+def test_the_module_runs_without_loading_the_library():
+    command = [sys.executable, "-X", "importtime", "-m", "pfleak", "--version"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert done.stdout == f"pfleak {pfleak.__version__}\n" and "numpy" not in done.stderr
+
+
+def test_demo_shows_the_truth_and_says_that_it_is_simulated(run):
+    status, output, _ = run("demo --seed 2")
+    truth = pfleak.datasets.lab.simulate(2).leaks[0].position
+    assert status == 0 and "Simulated" in output and f"{truth:.1f} m" in output and "Leak at" in output
+
+
+def test_json_is_all_that_is_printed_and_matches_the_files(run):
+    Path("lab.toml").write_text("route = [[0, 0], [0.00667, 0]]\n" + Path("lab.toml").read_text())
+    status, output, _ = run(
+        f"{LOCATE} --json --output r.json --report r.html --geojson r.geojson --set variant=pairs"
+    )
+    fields = json.loads(output)
+    assert status == 0 and fields == pfleak.Result.load("r.json").to_dict()
+    assert fields["position"] == pytest.approx(300, abs=30) and fields["settings"]["variant"] == "pairs"
+    assert "<h1>Leak at" in Path("r.html").read_text(encoding="utf-8")
+    assert (
+        json.loads(Path("r.geojson").read_text())["features"][1]["geometry"]["coordinates"]
+        == fields["coordinates"]
+    )
+
+
+def test_no_leak_is_an_answer_and_serves_as_a_baseline(run):
+    run("simulate lab --output quiet.csv --set leak=false")
+    status, output, _ = run("locate quiet.csv --pipeline lab.toml")
+    assert status == 0 and output.startswith("No leak detected")
+    run("simulate lab --output old.csv --set onset=0 --set position=300")
+    _, output, _ = run("locate old.csv --pipeline lab.toml --baseline quiet.csv --json --jobs 1")
+    assert json.loads(output)["position"] == pytest.approx(300, abs=40)
+
+
+def test_reading_options_reach_the_reader(run):
+    frame = pfleak.read("lab.csv").to_frame()
+    frame.assign(time=frame["time"] * 1000).to_csv("ms.csv", index=False)
+    plain = json.loads(run(f"{LOCATE} --json")[1])
+    scaled = json.loads(run(f"{LOCATE.replace('lab.csv', 'ms.csv')} --json --time-unit ms --no-hold")[1])
+    assert scaled["onset"] == pytest.approx(plain["onset"])
+
+
+def test_a_scenario_file_is_simulated(run):
+    Path("s.toml").write_text("duration = 10\nsample_rate = 2\n[[leak]]\nposition = 100\nonset = 5\n")
+    assert run("simulate s.toml --pipeline lab.toml --output s.csv --set duration=20")[0] == 0
+    assert len(pfleak.read("s.csv", "lab.toml")) == 40
+
+
+def test_init_prints_or_writes_a_draft(run):
+    _, draft, _ = run("init lab.csv")
+    assert 'column = "FT_in"' in draft
+    assert run("init lab.csv --output new.toml")[0] == 0
+    assert Path("new.toml").read_text(encoding="utf-8") == draft
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("locate absent.csv --pipeline lab.toml", "absent.csv"),
+        ("locate lab.csv --pipeline lab.csv", "not valid TOML"),
+        ("locate lab.csv --pipeline lab.toml --method npv", "Did you mean 'npw'"),
+        (f"{LOCATE} --set varient=pairs", "Did you mean 'variant'"),
+        (f"{LOCATE} --set variant", "NAME=VALUE"),
+        (f"{LOCATE} --set seed=1", "Use --seed"),
+        (f"{LOCATE} --baseline lab.csv", "no setting 'baseline'"),
+        (f"{LOCATE} --geojson r.geojson", "Add route"),
+        (f"{LOCATE} --report absent/r.html", "no folder"),
+        (f"{LOCATE} --report .", "is a folder"),
+        (f"{LOCATE} --output ./lab.csv", "already reads or writes"),
+        (f"{LOCATE} --report lab.toml", "already reads or writes"),
+        (f"{LOCATE} --report r --output r", "already reads or writes"),
+        ("locate *.csv --pipeline lab.toml --report lab.csv", "already reads or writes"),
+        ("init lab.csv --output lab.toml", "exists"),
+        ("simulate lap --output x.csv", "Did you mean 'lab'"),
+        ("simulate lab --output x.csv --set positon=3", "Did you mean 'position'"),
+        ("simulate field --output x.csv --save-pipeline lab.toml", "exists"),
+        ("simulate s.toml --pipeline lab.toml --output lab.toml", "already reads or writes"),
+    ],
+)
+def test_bad_input_is_explained_and_changes_no_file(run, command, message):
+    before = {path: path.read_bytes() for path in Path().iterdir()}
+    status, output, errors = run(command)
+    assert (status, output) == (2, "") and message in errors
+    assert {path: path.read_bytes() for path in Path().iterdir()} == before
