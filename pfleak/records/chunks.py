@@ -100,10 +100,11 @@ def _without_shared_rows(source: Iterator[list[Samples]]) -> Iterator[list[Sampl
     """Move each block's last instant to the next block, which may have more rows of that time."""
     carried: list[Samples] = []
     for block, following in pairwise(chain(source, [[]])):
-        last = block[-1].time == block[-1].time.max()
-        if following and not last.all():
-            yield [*carried, *block[:-1], block[-1].rows(~last)]
-            carried = [block[-1].rows(last)]
+        piece = block[-1]
+        cut = int(np.argmax(piece.time == piece.time[-1]))
+        if following and cut:
+            yield [*carried, *block[:-1], piece.rows(slice(cut))]
+            carried = [piece.rows(slice(cut, None))]
         else:
             yield carried + block
             carried = []

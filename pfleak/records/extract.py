@@ -78,7 +78,7 @@ class Extractor:
                 raise RecordError(f"{table.source}: two columns answer to {name!r}. Rename one of them.")
             found[f"{name} (column {index + 1})" if name in found else name] = values
         if found:
-            samples = self._placed(table, group, ticks, np.column_stack(list(found.values())), tuple(found))
+            samples = self._placed(table, group, ticks, np.array(list(found.values())).T, tuple(found))
             yield samples if samples.origin is not None else without_summary(samples, self.request)
 
     def _long(self, table: Table, group: Group, ticks: Floats) -> Iterator[Samples]:
@@ -156,7 +156,7 @@ class Extractor:
     ) -> Samples:
         """The values on a true time axis."""
         steps = np.diff(ticks)
-        if (steps < 0).sum() > 2 * (steps > 0).sum():  # Newest first.
+        if np.count_nonzero(steps < 0) > 2 * np.count_nonzero(steps > 0):  # Newest first.
             ticks, values = ticks[::-1], values[::-1]
         tagged = group.tag is not None or len(self._groups) > 1
         samples = Samples(ticks, values, columns, table.source, tagged=tagged)

@@ -19,7 +19,7 @@ from pfleak.records.clock import EPOCH
 from pfleak.records.dates import MICROSECONDS, WrongDateOrder
 from pfleak.records.extract import Extractor
 from pfleak.records.files import file_parts, find_files, stream_parts
-from pfleak.records.record import Record
+from pfleak.records.record import Record, convert_in_place, sensor_fields
 from pfleak.records.request import Request
 from pfleak.records.samples import Samples
 from pfleak.records.table import NoTable, Table
@@ -97,28 +97,26 @@ def date_order(inputs: Sequence[Input], request: Request) -> bool | None:
 
 
 def missing_column(column: str, source: str, request: Request) -> str:
-    known = [name for name in request.seen if name not in {sensor.column for sensor in request.sensors or ()}]
+    sensors = {sensor.column for sensor in request.sensors or ()}
+    known = [name for name in request.seen if name and name not in sensors]
     advice = suggestion(column, known or request.seen)
     return f"{source}: no column {column!r}. {advice if len(advice) < 300 else advice[:300] + '…'}"
 
 
 def to_record(samples: Samples, source: str, pipeline: Pipeline | None, request: Request) -> Record:
-    """Merged samples as a record; a sensor that they lack is all gaps."""
-    columns, values = samples.columns, samples.values
+    """Merged samples as a record, which takes over their memory. A sensor that they lack is all gaps."""
+    columns, values, units, conversions = samples.columns, samples.values, None, None
     if pipeline is not None:
-        absent = tuple(sensor.column for sensor in pipeline.sensors if sensor.column not in columns)
-        if absent:
-            columns, values = (
-                columns + absent,
-                np.pad(values, ((0, 0), (0, len(absent))), constant_values=np.nan),
-            )
+        columns, units, conversions = sensor_fields(pipeline)
+        if columns != samples.columns:
+            found, gaps = dict(zip(samples.columns, values.T, strict=True)), np.full(len(values), np.nan)
+            values = np.array([found.get(column, gaps) for column in columns]).T
+        convert_in_place(values, conversions)
     first, start = float(samples.time[0]), None
     if samples.origin is not None:
         start = EPOCH + timedelta(microseconds=samples.origin + round(first * MICROSECONDS))
         if samples.zone is not None:
             start = start.replace(tzinfo=UTC).astimezone(samples.zone)
     time = np.round(samples.time - first, 9) if first else samples.time
-    record = Record(
-        time, values, columns, start, None, None, request.take_warnings(), source, 0 if start else first
-    )
-    return record if pipeline is None else record.in_si(pipeline)
+    origin = first if start is None else 0.0
+    return Record(time, values, columns, start, units, conversions, request.take_warnings(), source, origin)

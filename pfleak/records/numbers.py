@@ -44,7 +44,9 @@ def is_text(column: pa.Array) -> bool:
 def first_cells(column: pa.Array, count: int) -> list[str]:
     """The first cells that are not blank, as text."""
     column = column.drop_null() if column.null_count else column
-    return [text for cell in column.slice(0, count).to_pylist() if (text := str(cell).strip())]
+    cells = column.slice(0, count).to_pylist()
+    texts = (str(cell).removesuffix(".0") if isinstance(cell, float) else str(cell).strip() for cell in cells)
+    return [text for text in texts if text]
 
 
 def decimal_mark(table: Table, column: pa.Array, request: Request) -> str:
@@ -153,10 +155,9 @@ def _number(cell: str, mark: str) -> float:
 def readings(table: Table, column: pa.Array, name: str, request: Request) -> Floats | None:
     """A column's values, with status text and sentinels marked `BAD`. None for words that no sensor names."""
     values = to_floats(column, decimal_mark(table, column, request))
-    magnitude = np.abs(values)
-    if not (magnitude >= _LEAST_SENTINEL).any():
+    if not max(np.fmax.reduce(values), -np.fmin.reduce(values)) >= _LEAST_SENTINEL:
         return values
-    unreadable = magnitude == BAD
+    unreadable = np.isinf(values)
     if request.sensors is None and not np.isfinite(values).any():
         return None
     for what, bad in (("Status text", unreadable), ("Sentinel values", _sentinels(values) & ~unreadable)):

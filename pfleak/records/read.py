@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pfleak.errors import RecordError, SettingError
+from pfleak.errors import PipelineError, RecordError, SettingError
 from pfleak.pipeline.model import Pipeline, PipelineLike, as_pipeline
 from pfleak.records.dates import AmbiguousDates
 from pfleak.records.gather import Input, blocks, date_order, describe, find_inputs, missing_column, to_record
@@ -76,6 +76,8 @@ def read_with_request(data: Any, pipeline: Pipeline | None, options: Options) ->
     """The record, and what reading learnt about its columns."""
     inputs = find_inputs(data)
     source = describe(inputs)
+    if pipeline is not None and not pipeline.sensors:
+        raise PipelineError("The pipeline has no sensors. Add a [[sensor]] table for each column to use.")
     if sum(path.stat().st_size for path in inputs if isinstance(path, Path)) > MAX_BYTES:
         raise RecordError(
             f"{source}: over {MAX_BYTES / 1e9:g} GB, the limit for a record. Use pfleak.scan, which streams."

@@ -16,6 +16,8 @@ from pfleak.records.names import check_unit, matching, split_unit
 if TYPE_CHECKING:
     import pandas as pd
 
+Conversions = tuple[tuple[float, float], ...]
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Record:
@@ -41,7 +43,7 @@ class Record:
     columns: tuple[str, ...]
     start: datetime | None = None
     units: tuple[str, ...] | None = None
-    conversions: tuple[tuple[float, float], ...] | None = None
+    conversions: Conversions | None = None
     warnings: tuple[str, ...] = ()
     source: str = "record"
     origin: float = 0.0
@@ -53,7 +55,7 @@ class Record:
                 f"{self.source}: values have shape {values.shape}. "
                 f"Give a row per time and a column per name: ({time.size}, {len(self.columns)})."
             )
-        if not (np.isfinite(time).all() and (np.diff(time) > 0).all()):
+        if not (np.isfinite(time).all() and (time[1:] > time[:-1]).all()):
             raise RecordError(f"{self.source}: times do not increase. Use pfleak.read, which sorts them.")
         time.flags.writeable = values.flags.writeable = False
         vars(self).update(time=time, values=values, columns=tuple(self.columns))
@@ -91,16 +93,15 @@ class Record:
 
     def in_si(self, pipeline: Pipeline) -> "Record":
         """The pipeline's sensors, in its order and in SI units."""
-        columns = tuple(sensor.column for sensor in pipeline.sensors)
-        units = tuple(SI_UNITS[sensor.measures] for sensor in pipeline.sensors)
-        conversions = tuple(sensor.conversion(pipeline.fluid) for sensor in pipeline.sensors)
+        columns, units, conversions = sensor_fields(pipeline)
+        if (columns, units, conversions) == (self.columns, self.units, self.conversions):
+            return self
         indices = [self._index(column) for column in columns]
         values = self.values[:, indices]
         if self.units is None:
             for sensor, index in zip(pipeline.sensors, indices, strict=True):
                 check_unit(sensor, split_unit(self.columns[index])[1], self.source)
-            scale, shift = np.reshape(conversions, (-1, 2)).T
-            values = values * scale + shift
+            convert_in_place(values, conversions)
         elif units != tuple(self.units[index] for index in indices):
             raise RecordError(
                 f"{self.source}: it was read with sensors that measure other quantities than this "
@@ -132,3 +133,19 @@ class Record:
         if len(found) > 1:
             raise RecordError(f"{self.source}: two columns answer to {column!r}. Rename one of them.")
         return found[0]
+
+
+def sensor_fields(pipeline: Pipeline) -> tuple[tuple[str, ...], tuple[str, ...], Conversions]:
+    """The `columns`, `units` and `conversions` of a record of this pipeline."""
+    return (
+        tuple(sensor.column for sensor in pipeline.sensors),
+        tuple(SI_UNITS[sensor.measures] for sensor in pipeline.sensors),
+        tuple(sensor.conversion(pipeline.fluid) for sensor in pipeline.sensors),
+    )
+
+
+def convert_in_place(values: Floats, conversions: Conversions) -> None:
+    for column, (scale, shift) in zip(values.T, conversions, strict=True):
+        column *= scale
+        if shift:
+            column += shift

@@ -108,7 +108,7 @@ def spread_shared_times(samples: Samples, request: Request) -> Samples:
     """Space rows evenly where the timestamps were written more coarsely than they were taken."""
     steps = np.diff(samples.time)
     shared = steps == 0
-    if shared.sum() <= _MOST_CLASHES * len(steps) or (steps < 0).any():
+    if np.count_nonzero(shared) <= _MOST_CLASHES * len(steps) or (steps < 0).any():
         return samples
     above, below = samples.values[:-1][shared], samples.values[1:][shared]
     differing = ((above != below) & np.isfinite(above) & np.isfinite(below)).any(axis=1)

@@ -57,7 +57,8 @@ def text_blocks(text: IO[str], source: str) -> Iterator[str]:
         if len(rest) == MAX_LINE:
             raise RecordError(f"{source}: a line is longer than {MAX_LINE:,} characters. Give a table.")
         # A logger that loses power pads its file with NUL, and old ones end it with Ctrl-Z.
-        yield (block + rest).replace("\0", "").rstrip("\x1a")
+        block = (block + rest).rstrip("\x1a")
+        yield block.replace("\0", "") if "\0" in block else block
 
 
 def delimited_tables(blocks: Iterator[str], source: str, request: Request) -> Iterator[Table]:
@@ -87,7 +88,12 @@ def delimited_tables(blocks: Iterator[str], source: str, request: Request) -> It
     skipped = sum(len(line) + 1 for line in lines[: lines_before[header.first_row]])
     decimal = {",": ".", ";": ","}.get(separator)
     for block in chain([first[skipped:]], blocks):
-        columns = cells(block, separator, len(names), source, request)
+        columns = None
+        if len(block) > _SMALL_BLOCK and separator == "," and request.options.decimal is None:
+            from pfleak.records.plain import plain_columns  # Small files need not wait for numba.
+
+            columns = plain_columns(block, len(names))
+        columns = columns or cells(block, separator, len(names), source, request)
         yield Table(source, names, columns, header.units, decimal)
 
 

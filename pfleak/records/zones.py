@@ -45,7 +45,10 @@ def to_utc(ticks: Floats, latest: float, zone: tzinfo, source: str, request: Req
 
 def check_clock_changes(ticks: Floats, values: Floats, latest: float, source: str, request: Request) -> None:
     """Without a time zone, refuse an hour that was lived twice, and point out one that was skipped."""
-    steps = np.diff(ticks, prepend=max(latest, ticks[0] - 2 * HOUR * MICROSECONDS)) / MICROSECONDS
+    steps = np.diff(ticks, prepend=latest if np.isfinite(latest) else ticks[0])
+    if max(steps.max(), -steps.min()) < HOUR / 2 * MICROSECONDS:
+        return
+    steps /= MICROSECONDS
     jumps = np.flatnonzero(np.abs(np.abs(steps) - HOUR) < HOUR / 4)
     if not len(jumps) or 10 * len(jumps) > max(
         len(steps), 10
