@@ -18,10 +18,11 @@ from pfleak.detection.health import HEALTHY, Rows, States
 from pfleak.detection.layout import Layout
 from pfleak.detection.meters import Meter, Pipe
 
-# Columns of a balance: the loss and the throughput in m³/s; the line pack and its possible error in
-# m³/s × ticks; and the noise variance per tick of the two meters and of the pack.
-LOSS, FLOW, PACK, DOUBT, UP_VARIANCE, DOWN_VARIANCE, PACK_VARIANCE = range(7)
-COLUMNS = 7
+# Columns of a balance: the loss and the throughput in m³/s; in m³/s × ticks the line pack, its possible
+# error, and the pack that the mean pressure alone implies; and the noise variance per tick of the two
+# meters and of the pack.
+LOSS, FLOW, PACK, DOUBT, PRESSURE, UP_VARIANCE, DOWN_VARIANCE, PACK_VARIANCE = range(8)
+COLUMNS = 8
 
 _MOST_REACHES = 10
 # Shares of a change that may be in error: of the pack while waves pass, and once they have settled;
@@ -48,7 +49,6 @@ class Tolerances(NamedTuple):
         pack_error: The share of a lasting change in line pack that may be wrong.
         flow_error: The share of a lasting change in throughput that may show as a loss.
         unseen_pack: Ticks of that change which the line may store where no sensor sees it.
-        drain_time: Ticks of the loss that the model holds above what the pressure sensors show.
         up_memory: Ticks for which the upstream meter's noise lasts; zero for a real meter.
         down_memory: The same downstream.
     """
@@ -56,7 +56,6 @@ class Tolerances(NamedTuple):
     pack_error: float
     flow_error: float
     unseen_pack: float
-    drain_time: float
     up_memory: float
     down_memory: float
 
@@ -109,10 +108,7 @@ class Balance:
         ]
         flow_error = _GAIN_ERROR if self.metered else friction_error
         unseen_pack = _WORSE * unseen if bracketed or unseen else transit + diffusion / 2
-        drain_time = self._links["storage"].sum() / self._pulls.sum() if len(gauges) else 0.0
-        self.tolerances = Tolerances(
-            worse * _PACK_ERROR, flow_error, unseen_pack, drain_time, *memories.tolist()
-        )
+        self.tolerances = Tolerances(worse * _PACK_ERROR, flow_error, unseen_pack, *memories.tolist())
         wave_error = worse * _WAVE_ERROR + min(slowest / transit, 1) / 2
         fading = 1 / (1 + max(transit, unseen) + slowest)
         offset_ticks = max(_OFFSET_TRANSITS * pipeline.transit_time / tick, float(_LEVEL_MEMORY))
@@ -130,7 +126,7 @@ class Balance:
     def _build(self, pipe: Pipe, positions: Floats, flow: float, tick: float, transit: float) -> Floats:
         """Lay out the links, with a node at each pressure sensor; returns their resistances at `flow`."""
         up, down = self.meters
-        reaches = max(min(math.ceil(2 * transit), _MOST_REACHES), len(self._gauges), 2)
+        reaches = max(min(math.ceil(transit / 2), _MOST_REACHES), len(self._gauges), 2)
         places = np.linspace(up.position, down.position, reaches + 1)
         node_of = np.abs(places[:, None] - positions[self._gauges]).argmin(axis=0)
         places[node_of] = np.clip(positions[self._gauges], up.position, down.position)
@@ -239,10 +235,12 @@ def _run(
         if count == 1:
             bias = level = inflow - outflow
 
-        packed = variance = 0.0
+        packed = pressure = variance = 0.0
         if len(gauges):
             for index in range(len(gauges)):
-                links[link_of[index]].source += pulls[index] * (values[row, gauges[index]] - levels[index])
+                pull = pulls[index] * (values[row, gauges[index]] - levels[index])
+                links[link_of[index]].source += pull
+                pressure += pull * storage / conductance
                 variance += (pulls[index] * noise[row, gauges[index]]) ** 2
             # After an outage one very long step brings the model to the new steady state.
             _advance(links, friction, knots_per_flow, bias, 1e-6 if seams[row] else 1.0)
@@ -257,6 +255,10 @@ def _run(
         pack += packed
         loss = level if blind else inflow - outflow - packed
         level += (loss - level) / min(count, _LEVEL_MEMORY)
-        balance[row, LOSS], balance[row, FLOW] = loss, 0.5 * (inflow + outflow)
+        balance[row, LOSS], balance[row, FLOW], balance[row, PRESSURE] = (
+            loss,
+            0.5 * (inflow + outflow),
+            pressure,
+        )
         balance[row, PACK], balance[row, DOUBT], balance[row, PACK_VARIANCE] = pack, doubt, variance
     state[0], state[1], state[2], state[3], state[4] = count, bias, level, pack, stored

@@ -1,7 +1,5 @@
 """The recent past, in constant memory, addressed by the number of rows since the start."""
 
-from typing import TypeVar
-
 import numpy as np
 
 from pfleak.arrays import Floats
@@ -11,8 +9,6 @@ from pfleak.detection.health import Rows
 DEPTH = 8192
 _CAPACITY = 3 * DEPTH
 _FIRST_SIZE = 256
-
-_Table = TypeVar("_Table", bound=np.ndarray)
 
 
 class History:
@@ -46,7 +42,8 @@ class History:
             size = min(max(new.stop, 2 * len(self.balance), _FIRST_SIZE), _CAPACITY)
             self.balance = grown(self.balance, size)
             self._rows = Rows._make(grown(table, size) for table in self._rows)
-        for table, added in zip((self.balance, *self._rows), (balance, *rows), strict=True):
+        self.balance[new] = balance
+        for table, added in zip(self._rows, rows, strict=True):
             table[new] = added
         self.stop += len(balance)
 
@@ -79,7 +76,7 @@ class History:
         return slice(max(first - self.first, 0), max(stop - self.first, 0))
 
 
-def grown(table: _Table, rows: int) -> _Table:
+def grown(table: np.ndarray, rows: int) -> np.ndarray:
     """`table` with zeros added to make `rows` rows."""
     larger = np.zeros_like(table, shape=(rows, *table.shape[1:]))
     larger[: len(table)] = table

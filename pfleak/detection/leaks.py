@@ -41,6 +41,7 @@ class _Shift:
     echo: float = 0.0
     event: Event | None = None
     fault: Event | None = None
+    distrusted: str | None = None
     closed: list[Event] = field(default_factory=list)
 
     @property
@@ -149,6 +150,11 @@ class Leaks:
                 undone = shift.size < 0 < step.size and not shift.closed
                 self._shift.echo = abs(shift.size) * (1 + _BREATHING if undone else _BREATHING)
                 self._shift.fault = shift.fault
+            if shift.fault and ramp.start - shift.ramp.stop < max(
+                shift.ramp.stop - shift.ramp.start, _PATIENCE
+            ):
+                # A meter that has just crept one way may be creeping back.
+                self._shift.distrusted = shift.fault.sensor
         number, alarmed = self._adoptable
         if step.size > 0 and number in self._open and ramp.start < alarmed + settling:
             self._shift.event, self._shift.adopted = self._open.pop(number)[0], True
@@ -169,7 +175,9 @@ class Leaks:
         if shift.sign < 0:
             self._close(shift, row, final or age >= settling)
         elif shift.event or shift.size > max(shift.echo, _BREATHING * sum(q for _, q in self._open.values())):
-            self._report(shift, row, seen if age >= 3 * settling else None)
+            self._report(
+                shift, row, seen if age >= max(3 * settling, 0 if final else 4 * _PATIENCE) else None
+            )
 
     def _has_passed(self, shift: _Shift, row: int) -> bool:
         """Catch a change that was undone before the step test had a reference to see it by."""
@@ -206,16 +214,16 @@ class Leaks:
 
     def _confirm(self, shift: _Shift, row: int, seen: Comparison, last_chance: bool) -> bool:
         """Whether the change is in the line. If it stays in one sensor, that is reported."""
-        up, down = self._balance.meters
-        middle = (up.position + down.position) / 2
+        layout, (up, down) = self._layout, self._balance.meters
         flow, age = self._throughput(shift), row - shift.ramp.start
-        verdict, column = second_opinion(self._layout, middle, shift.sign, flow, seen)
+        verdict, column = second_opinion(layout, (up.position + down.position) / 2, shift.sign, flow, seen)
         overdue = last_chance or age >= max(2 * self._balance.settling, _PATIENCE)
+        wander = USUAL_WANDER * flow if self._balance.metered else 0.0
         if verdict == "sensor":
-            if overdue and abs(shift.size) > USUAL_WANDER * flow * self._balance.metered:
+            if overdue and (abs(shift.size) > wander or not layout.is_flow[column]):
                 self._blame(shift, row, column, seen)
-        elif self._balance.metered and abs(shift.size) < USUAL_WANDER * flow and not self._open:
-            shift.on_line = pressures_followed(self._layout, shift.sign, seen)
+        elif (abs(shift.size) < wander and not self._open) or layout.columns[column] == shift.distrusted:
+            shift.on_line = pressures_followed(layout, shift.size, seen)
         else:
             # Without a clear sign that one sensor is to blame, a change that has levelled off is real.
             level = last_chance or row - shift.ramp.stop >= age // 3

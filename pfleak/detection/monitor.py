@@ -2,8 +2,6 @@
 
 import math
 from dataclasses import replace
-from datetime import datetime
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -36,7 +34,10 @@ class Monitor:
     def __init__(
         self, pipeline: PipelineLike, *, false_alarms_per_year: float = FALSE_ALARMS_PER_YEAR
     ) -> None:
-        if not (isinstance(false_alarms_per_year, Real) and 0 < false_alarms_per_year < math.inf):
+        if not (
+            isinstance(false_alarms_per_year, int | float | np.number)
+            and 0 < false_alarms_per_year < math.inf
+        ):
             raise SettingError(
                 f"false_alarms_per_year is {false_alarms_per_year!r}. Give a number above zero, such as 0.1."
             )
@@ -60,7 +61,8 @@ class Monitor:
         """
         if self._finished:
             raise SettingError("This Monitor has finished. Make a new one for further samples.")
-        self._take(*self._samples.parse(samples), final=False)
+        time, values = self._samples.parse(samples)
+        self._take(time, values, final=False)
         return self._reports()
 
     def finish(self) -> list[Event]:
@@ -85,6 +87,4 @@ class Monitor:
             self._watch.finish()
 
     def _reports(self) -> list[Event]:
-        events = self._log.collect()
-        stamps: list[datetime | None] = [self._samples.timestamp(event.onset) for event in events]
-        return [replace(e, onset_time=stamp) if stamp else e for e, stamp in zip(events, stamps, strict=True)]
+        return [replace(e, onset_time=self._samples.timestamp(e.onset)) for e in self._log.collect()]

@@ -108,8 +108,8 @@ class Operations:
             columns = sorted(fronts)
             lead = fronts[columns[-1]].ramp.onset - fronts[columns[0]].ramp.onset
             from_inlet = lead > 0 if self._transit > 2 else abs(change[0]) > abs(change[-1])
-        now = np.nan_to_num(self._history.values(self._stir, self._stir + 1)[0])
-        forward = now[layout.is_flow].sum() >= 0 if len(flows) else now[0] >= now[-1]
+        now = self._history.values(self._stir - 1, self._stir)[0]
+        forward = np.nansum(now[layout.is_flow]) >= 0 if len(flows) else not now[0] < now[-1]
         abrupt = (ramp.stop - ramp.start - 1) * self._tick <= max(_ABRUPT, layout.pipeline.transit_time / 2)
         kind: EventKind = "pump change" if from_inlet == forward and abrupt else "valve change"
         manner, end = "An abrupt" if abrupt else "A gradual", "inlet" if from_inlet else "outlet"

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from datetime import datetime, timedelta
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -21,15 +22,19 @@ class Samples:
     def __init__(self, pipeline: Pipeline) -> None:
         self._pipeline = pipeline
         self._columns = [sensor.column for sensor in pipeline.sensors]
-        self._conversions = np.array([sensor.conversion(pipeline.fluid) for sensor in pipeline.sensors]).T
         self._origin: datetime | float | None = None
         self._latest = -np.inf
+
+    @cached_property
+    def _conversions(self) -> Floats:
+        return np.array([sensor.conversion(self._pipeline.fluid) for sensor in self._pipeline.sensors]).T
 
     def parse(self, samples: Any) -> tuple[Floats, Floats]:
         """Times, and values in the pipeline's sensor order."""
         start: datetime | None
         if isinstance(samples, Record):
-            start, time, values = samples.start, samples.time, samples.in_si(self._pipeline).values
+            start, values = samples.start, samples.in_si(self._pipeline).values
+            time = samples.time if start else samples.origin + samples.time
         elif isinstance(samples, Mapping) or hasattr(samples, "keys"):
             start, time = _clock(self._times(samples))
             values = self._readings(samples, len(time))
@@ -43,8 +48,8 @@ class Samples:
         time = self._since_origin(start, time)
         if not (np.isfinite(time).all() and time[0] >= self._latest and (time[1:] >= time[:-1]).all()):
             raise RecordError(
-                "Monitor.update: a time is missing, or is earlier than the one before it. Feed samples in "
-                "order, and give each Record of a stream its timestamps."
+                "Monitor.update: a time is missing, or is earlier than the one before it. "
+                "Feed the samples in order."
             )
         self._latest = time[-1]
         return time, values
@@ -60,7 +65,7 @@ class Samples:
             self._origin = float(time[0]) if start is None else start + timedelta(seconds=time[0])
         origin = self._origin
         if start is None and not isinstance(origin, datetime):
-            return time - (origin or 0.0)
+            return np.round(time - (origin or 0.0), _DECIMALS)
         if (
             start is None
             or not isinstance(origin, datetime)

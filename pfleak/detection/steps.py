@@ -19,6 +19,7 @@ from pfleak.detection.balance import (
     LOSS,
     PACK,
     PACK_VARIANCE,
+    PRESSURE,
     UP_VARIANCE,
     Balance,
     Tolerances,
@@ -36,8 +37,8 @@ _PAST_TESTS, _WIDEST_STRIDE, _CLIP = 96, 16, 6.0
 USUAL_WANDER, _WHITE = 0.012, 1.2
 _PRESSURE_SIGMAS = 4.0
 _WORST_GAIN = 0.1
-# Running totals: of the loss, and then of that volume, the pack, the doubt and the flow.
-_VOLUME, _VOLUMES, _PACKS, _DOUBTS, _FLOWS = range(5)
+# Running totals: of the loss, and then of that volume, the pack, the doubt, the flow and the pressure.
+_TOTALS = _VOLUME, _VOLUMES, _PACKS, _DOUBTS, _FLOWS, _PRESSURES = range(6)
 
 
 class Step(NamedTuple):
@@ -71,7 +72,7 @@ class StepTest:
         self.row, self.anchor = history.stop, anchor
         self._history, self._first = history, history.first
         self._limits = sigmas, balance.tolerances
-        self._totals = np.zeros((0, 5))
+        self._totals = np.zeros((0, len(_TOTALS)))
         self._start = self._summed = start
         # The longest recent stretch without an alarm, from which the noise is learnt.
         self._calm = start, start
@@ -85,8 +86,8 @@ class StepTest:
             # Totals start afresh with the history, which keeps them small enough to stay exact.
             self._first, self._summed = first, max(first, self._start)
             self._totals[self._summed - first] = 0
-        rows = (row - first for row in (*self._calm, self.anchor, self._summed, self.row, stop))
-        row, width, size, threshold = _scan(history.balance, self._totals, *rows, *self._limits)
+        marks = tuple(row - first for row in (*self._calm, self.anchor, self._summed, self.row, stop))
+        row, width, size, threshold = _scan(history.balance, self._totals, marks, *self._limits)
         self.row = self._summed = min(row + first + 1, stop)
         return Step(row + first, width, size, threshold) if width else None
 
@@ -186,14 +187,12 @@ def _allowance(totals: Floats, stop: int, width: int, reference: int, limits: To
 
 
 @inline_kernel
-def _looks_like_a_leak(
-    balance: Floats, totals: Floats, stop: int, width: int, reference: int, limits: Tolerances
-) -> bool:
+def _looks_like_a_leak(balance: Floats, totals: Floats, stop: int, width: int, reference: int) -> bool:
     """Whether the pressure fell as the loss rose, or the reverse, while the two flows moved apart."""
     size = _bend(totals, _VOLUMES, stop, width, reference)
-    pack, _, early_pack = _means(totals, _PACKS, stop, width, reference)
+    pressure, _, early_pressure = _means(totals, _PRESSURES, stop, width, reference)
     flow, _, early_flow = _means(totals, _FLOWS, stop, width, reference)
-    fall = math.copysign(1.0, size) * (early_pack - pack) + limits.drain_time * abs(size)
+    fall = math.copysign(1.0, size) * (early_pressure - pressure)
     error = math.sqrt(4 * balance[stop - 1, PACK_VARIANCE] / width)
     return fall > _PRESSURE_SIGMAS * error > 0 and abs(flow - early_flow) < 0.6 * abs(size)
 
@@ -231,7 +230,7 @@ def _threshold(
         slow_colour = max(colour, _colour(balance, totals, calm, min(max(rows // 16, 2), 64), limits))
         usual = USUAL_WANDER * flow
         estimate = min(wander, math.sqrt(wander * usual))
-        if _looks_like_a_leak(balance, totals, stop, width, reference, limits):
+        if _looks_like_a_leak(balance, totals, stop, width, reference):
             estimate, wander = min(estimate, usual), min(wander, usual)
         wander = max(estimate, wander / 3, usual * min(slow_colour / _WHITE - 1, 1.0))
     return max(threshold, allowance + math.hypot(white, wander))
@@ -241,15 +240,11 @@ def _threshold(
 def _scan(
     balance: Floats,
     totals: Floats,
-    calm_first: int,
-    calm_stop: int,
-    anchor: int,
-    summed: int,
-    first: int,
-    last: int,
+    marks: tuple[int, ...],
     sigmas: float,
     limits: Tolerances,
 ) -> tuple[int, int, float, float]:
+    calm_first, calm_stop, anchor, summed, first, last = marks
     for row in range(summed, last):
         stop = row + 1
         totals[stop, _VOLUME] = totals[row, _VOLUME] + balance[row, LOSS]
@@ -257,6 +252,7 @@ def _scan(
         totals[stop, _PACKS] = totals[row, _PACKS] + balance[row, PACK]
         totals[stop, _DOUBTS] = totals[row, _DOUBTS] + balance[row, DOUBT]
         totals[stop, _FLOWS] = totals[row, _FLOWS] + balance[row, FLOW]
+        totals[stop, _PRESSURES] = totals[row, _PRESSURES] + balance[row, PRESSURE]
         width = _SHORTEST // 2
         # Each width is tested four times in its own length.
         while row >= first and width < _LONGEST and stop & (width // 2 - 1) == 0:

@@ -72,8 +72,7 @@ def second_opinion(
     change = seen.change()
     heights = np.abs(change) * layout.to_head
     suspect = int(heights.argmax())
-    others = seen.before.any(axis=0) | seen.after.any(axis=0)
-    others[suspect] = False
+    others = (seen.before.any(axis=0) | seen.after.any(axis=0)) & (np.arange(len(change)) != suspect)
     least = max(_ASTIR * heights[suspect], _ASTIR_FLOW * throughput * layout.pipeline.impedances[0])
     errors = seen.white_error(np.diag(layout.to_head))
     if (others & (heights > np.maximum(least, 2 * _SURE_SIGMAS * errors))).any():
@@ -95,10 +94,14 @@ def second_opinion(
     return ("sensor" if errors.max() < _TELLING else "unsure"), suspect
 
 
-def pressures_followed(layout: Layout, sign: float, seen: Comparison) -> bool:
-    """Whether the mean pressure clearly fell as the loss rose, or the reverse. True if there is none."""
-    weights = -sign * (~layout.is_flow & seen.after.any(axis=0))
-    return not weights.any() or bool(seen.change() @ weights > _SURE_SIGMAS * seen.error(weights[:, None])[0])
+def pressures_followed(layout: Layout, loss: float, seen: Comparison) -> bool:
+    """Whether the mean pressure clearly fell with a new `loss`, or rose as it went. True if there is none."""
+    gauges = ~layout.is_flow & seen.after.any(axis=0)
+    if not gauges.any():
+        return True
+    weights = -np.sign(loss) * gauges / gauges.sum()
+    faintest = _FAINTEST_ECHO * abs(loss) * layout.pipeline.impedances[0]
+    return bool(seen.change() @ weights > max(_SURE_SIGMAS * seen.error(weights[:, None])[0], faintest))
 
 
 def inner_source(layout: Layout, fronts: dict[int, Front], tick: float) -> int:
@@ -151,7 +154,7 @@ def station(layout: Layout, meters: tuple[Meter, Meter], seen: Comparison) -> st
     head_in, head_out, inflow, outflow = seen.before.mean(axis=0)[columns]
     rise_in, rise_out, more_in, more_out = seen.change()[columns]
     flows = (inflow + outflow) / 2 + np.array([0.0, more_out, more_in])
-    nominal = sum(s.length * friction_slope(flows, s, pipeline.fluid) for s in pipeline.sections)
+    nominal = np.diff(pipeline.joints) @ [friction_slope(flows, s, pipeline.fluid) for s in pipeline.sections]
     fall = head_in - head_out
     if nominal[0] * fall <= 0 or more_in <= more_out:
         return None
