@@ -47,8 +47,8 @@ def sir(
             cannot yet tell from the best stays.
         window: Seconds between eliminations; by default a twentieth of the stretch with the leak.
         fission: The spread of the particles' leak flows, as a share of the flow imbalance.
-        basis: In which OMP rebuilds missing end heads: "fourier", "cosine" or "wavelet".
-        sparsity: If given, the end heads are replaced by this many atoms, gaps or not.
+        basis: In which OMP rebuilds the end heads: "fourier", "cosine" or "wavelet".
+        sparsity: Atoms of that basis; by default chosen from the data.
         onset: Seconds from the first sample, in place of the detector's.
         baseline: A leak-free record of the same line, for a record that leaks from its start.
         seed: Of the particles' random numbers.

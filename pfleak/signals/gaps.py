@@ -14,12 +14,15 @@ _FEWEST_SAMPLES = 8
 _OUTAGE = 8
 
 
-def fill_gaps(trace: Trace, times: Floats, *, basis: str = "cosine", sparsity: int | None = None) -> Floats:
+def fill_gaps(
+    trace: Trace, times: Floats, *, basis: str = "cosine", sparsity: int | None = None, smooth: bool = False
+) -> Floats:
     """The trace's value at each of `times`, which increase about evenly, such as a record's own.
 
     A time with a sample nearby keeps the measured value, and OMP rebuilds the others. Straight
     lines bridge long outages, and stretches that they predict better, such as a clean step.
-    With `sparsity`, every value comes from that many atoms a block, so the trace is smoothed too.
+    With `smooth`, the fit replaces the measured values too. A given `sparsity`, in atoms for each
+    block of up to 512 times, is used even where lines would do better.
 
     >>> times = np.arange(200.0)
     >>> wave = np.cos(np.pi * 45 * (times + 0.5) / 200)
@@ -33,10 +36,12 @@ def fill_gaps(trace: Trace, times: Floats, *, basis: str = "cosine", sparsity: i
     filled = lines.copy()
     for start in range(0, len(times), _BLOCK):
         block = slice(start, start + _BLOCK)
-        if sparsity is not None or not known[block].all():
+        if smooth or not known[block].all():
             first = max(start - _OVERLAP, 0)
             wide = slice(first, start + _BLOCK + _OVERLAP)
-            filled[block] = _fill_block(lines[wide], known[wide], basis, sparsity)[start - first :][:_BLOCK]
+            filled[block] = _fill_block(lines[wide], known[wide], basis, sparsity, smooth)[start - first :][
+                :_BLOCK
+            ]
     return filled
 
 
@@ -49,20 +54,18 @@ def sampled(trace: Trace, times: Floats) -> Bools:
     return np.diff(np.searchsorted(trace.time, edges)) > 0
 
 
-def _fill_block(lines: Floats, known: Bools, basis: str, sparsity: int | None) -> Floats:
+def _fill_block(lines: Floats, known: Bools, basis: str, sparsity: int | None, smooth: bool) -> Floats:
     kept = np.flatnonzero(known)
     if len(kept) < _FEWEST_SAMPLES:
         return lines
     fit, atoms = recover(selection(len(lines), kept), BASES[basis](len(lines)), lines[kept], sparsity)
     gaps = np.diff(kept, prepend=-1, append=len(lines))
     outage = ~known & (gaps[np.cumsum(known)] > _OUTAGE * np.median(gaps))
-    if sparsity is not None:
-        return np.where(outage, lines, fit)
     # Fitting flatters the residual: each atom was both picked and sized to these samples.
-    fit_error = np.abs(fit - lines)[kept].mean() * (len(kept) + 2 * atoms) / (len(kept) - atoms)
-    if fit_error > _line_error(kept, lines[kept]):
+    fit_error = np.abs(fit - lines)[kept].mean() * (len(kept) + 2 * atoms) / max(len(kept) - atoms, 1)
+    if sparsity is None and fit_error > _line_error(kept, lines[kept]):
         return lines
-    return np.where(known | outage, lines, fit)
+    return np.where(outage if smooth else known | outage, lines, fit)
 
 
 def _line_error(places: np.ndarray, values: Floats) -> float:

@@ -141,6 +141,7 @@ def test_the_seed_decides_the_result_and_the_workers_do_not():
         {"particles": 9},
         {"fission": 0.05},
         {"sparsity": 8},
+        {"sparsity": 1, "basis": "wavelet"},
         {"onset": 38.0},
         {"window": 9.0},
         {"elimination_share": 0.0},

@@ -44,6 +44,6 @@ def test_samples_may_fall_between_the_times():
     assert np.abs(fill_gaps(trace, TIMES) - np.sin(TIMES / 20))[20:-20].max() < 0.05
 
 
-def test_a_given_sparsity_smooths_the_samples_too():
+def test_smoothing_replaces_the_samples_too():
     trace = Trace("PT1", "head", 0.0, TIMES, np.random.default_rng(0).normal(50, 1, len(TIMES)))
-    assert np.std(fill_gaps(trace, TIMES, sparsity=3)) < 0.4
+    assert np.std(fill_gaps(trace, TIMES, sparsity=3, smooth=True)) < 0.4

@@ -106,15 +106,14 @@ class Layout:
         return sampled, sums / np.maximum(counts, 1), counts / episode.noise[INFLOW:] ** 2
 
     def _end_heads(self, steps: int) -> Floats:
-        """The model's input at each time step, with missing samples rebuilt by OMP."""
+        """The model's input at each time step: the end heads as OMP rebuilds them, gaps or not."""
         episode, settings, heads = self._episode, self._settings, []
         densest = max(episode.traces, key=lambda trace: len(trace.time))
-        # The stretch before the leak helps the fit, and keeps the leak's front off its edge.
-        first = densest.time[np.searchsorted(densest.time, 2 * self._start - episode.stop)]
+        first = densest.time[max(int(np.searchsorted(densest.time, self._start)) - 1, 0)]
         times = np.arange(first, episode.stop + densest.period / 2, densest.period)
         wanted = self._start + self.time_step * np.arange(1, steps + 1)
         for trace in episode.traces[:INFLOW]:
-            filled = fill_gaps(trace, times, basis=settings.basis, sparsity=settings.sparsity)
+            filled = fill_gaps(trace, times, basis=settings.basis, sparsity=settings.sparsity, smooth=True)
             if self.time_step > densest.period:  # Average, so that no sample is skipped.
                 heads.append(_mean_rate(times, _integral(times, filled), wanted, self.time_step / 2))
             else:
