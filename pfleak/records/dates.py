@@ -130,6 +130,7 @@ class Dates:
                     )
                 self.dayfirst = order
         days = [self._chosen(text, reading) for text, reading in zip(texts, readings, strict=True)]
+        self._check_short_years({text: day for text, day in zip(texts, days, strict=True) if day})
         return np.array([np.nan if day is None else (day - date(1970, 1, 1)).days for day in days])
 
     def _chosen(self, text: str, reading: dict[bool | None, date]) -> date | None:
@@ -143,6 +144,17 @@ class Dates:
                 "Give dayfirst=True for the former or dayfirst=False for the latter."
             )
         return reading[order]
+
+    def _check_short_years(self, days: dict[str, date]) -> None:
+        """25/03/14 is read with the year last, though some loggers put it first."""
+        short = [text for text in days if re.fullmatch(r"\d\d[-/]\d\d[-/][0-3]\d", text)]
+        if len({text[:2] for text in short}) == 1 < len({text[-2:] for text in short}):
+            raise RecordError(
+                f"{self.source}: dates such as {short[0]!r} seem to start with the year. "
+                "Export them with four-digit years."
+            )
+        if short:
+            self.request.warn("Dates have two-digit years, which were taken to come last.")
 
     def _note_zones(self, offsets: Floats) -> None:
         for offset in offsets:

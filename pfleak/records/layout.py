@@ -93,9 +93,12 @@ def _time_columns(table: Table, sensors: set[int], request: Request) -> list[int
         return found
     free = [index for index in range(len(names)) if index not in sensors]
     named = [index for index in free if is_time_name(names[index]) and time_kind(table.columns[index], 3)]
-    # "T" beside another time column is a temperature.
-    named = [index for index in named if bare(names[index]) != "t"] or named
     spelled = [i for i in free if i not in named and time_kind(table.columns[i], 1) in ("stamp", "clock")]
+    # "T" beside another time column is a temperature.
+    letters = sorted((i for i in named if bare(names[i]) == "t"), key=lambda i: names[i][0] != "t")
+    if len(letters) < len(named + spelled) or len({names[i] for i in letters}) > 1:
+        clear = [i for i in named if i not in letters or time_kind(table.columns[i]) != "number"]
+        named = clear if clear or spelled else letters[:1]
     hinted = [] if named or spelled else [i for i in free if mentions_time(names[i]) and _advances(table, i)]
     if found := sorted(named + spelled + hinted):
         return found

@@ -85,6 +85,16 @@ def test_day_or_month_first_must_be_told(write):
         read(write(*rows(["14/03/2025 09:30:00"])), dayfirst=False)
 
 
+def test_a_two_digit_year_that_comes_first_is_not_taken_for_the_day(write):
+    with pytest.raises(RecordError, match="start with the year"):
+        read(write(*rows(["25/03/14 23:59:59", "25/03/15 00:00:00"])))
+
+
+@pytest.mark.parametrize(("header", "first"), [("T,t", "0"), ("T,time", "0"), ("T,when", "2025-03-14 09:30")])
+def test_a_capital_t_beside_the_time_is_a_temperature(write, header, first):
+    assert read(write(header, f"20.5,{first}")).columns == ("T",)
+
+
 def test_the_order_of_day_and_month_is_learnt_from_other_rows_and_files(write):
     overnight = read(write(*rows(["03/04/2025 23:59:59", "03/05/2025", "03/05/2025 00:00:01"])))
     assert (overnight.start.month, overnight.time.tolist()) == (3, [0, 1, 2])
