@@ -12,6 +12,7 @@ from pfleak.signals.noise import noise_level
 
 # In standard deviations of the noise. Chance passes this about once in 300,000 tries.
 EDGE_THRESHOLD = 4.5
+_SURE_EDGE = 6.0
 # Noise cannot break up an edge this strong, so its extent can be read at that scale.
 _CLEAR_EDGE = 10.0
 _PERSISTENCE = 0.7
@@ -99,7 +100,9 @@ def gaussian_edge(transform: Slopes, earliest: float, latest: float) -> Edge | N
             continue
         finer = _edge_from(time, score * np.sign(score[found[0]]), found[0])
         peak = abs(np.interp(finer.time, time, score))
-        if edge is None or finer.time < edge.start or peak > min(strength, _CLEAR_EDGE):
+        # Only a sure edge may come before one that a coarser scale has found.
+        needed = _SURE_EDGE if edge and finer.time < edge.start else min(strength, _CLEAR_EDGE)
+        if peak > needed:
             edge, reach, strength, rises = finer, transform.scales[level], peak, score[found[0]] > 0
     return None if edge is None or rises else edge
 
