@@ -7,8 +7,9 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import Field
 
-from pfleak.errors import SettingError
+from pfleak.errors import SettingError, suggestion
 from pfleak.hydraulics.boundaries import lift
+from pfleak.hydraulics.scenario import ARGUMENTS
 from pfleak.hydraulics.simulate import Simulation, simulate
 from pfleak.pipeline.model import Pipeline
 from pfleak.pipeline.parts import Seconds, Table
@@ -31,6 +32,7 @@ class _Choices(Table):
     manoeuvre: Literal["pump", "valve"] | None
     noise: Annotated[float, Field(ge=0)]
     duration: Annotated[Seconds, Field(gt=0)]
+    sensors: dict[str, dict[str, Any]]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -100,13 +102,16 @@ class Rig:
             sensors: Further imperfections, as in `pfleak.simulate`.
             **settings: Any other argument of `pfleak.simulate`, such as `sample_rate` or `leaks`.
         """
-        given = {"seed": seed, "leak": leak, "manoeuvre": manoeuvre, "noise": noise}
+        given = {"seed": seed, "leak": leak, "manoeuvre": manoeuvre, "noise": noise, "sensors": sensors or {}}
         given["duration"] = self.duration if duration is None else duration
         choices = validated(_Choices, given, self.pipeline.name, SettingError)
         if (not leak or "leaks" in settings) and any(value is not None for value in (position, share, onset)):
             raise SettingError(
                 "position, share and onset do not apply with leak=False or leaks. Remove them."
             )
+        for name in settings.keys() - set(ARGUMENTS):
+            known = [*ARGUMENTS, *_Choices.model_fields, "position", "share", "onset"]
+            raise SettingError(f"Unknown setting {name!r}. {suggestion(name, known)}")
         if self.closure_test and manoeuvre:
             raise SettingError("A closure test has no other manoeuvre. Remove manoeuvre.")
         line_rng, leak_rng, end_rng, sensor_rng = np.random.default_rng([choices.seed, 1]).spawn(4)
@@ -125,7 +130,7 @@ class Rig:
             "wave_speed_scale": wave_speed,
             "friction_scale": friction,
             "leaks": self._leaks(position, share, onset, event, leak_rng) if choices.leak else [],
-            "sensors": self._sensors(choices.noise, sensors or {}, sensor_rng),
+            "sensors": self._sensors(choices.noise, choices.sensors, sensor_rng),
         }
         return simulate(self.pipeline, duration=choices.duration, seed=seed, **(drawn | ends | settings))
 

@@ -35,6 +35,9 @@ class Settings(Table):
         return self
 
 
+ARGUMENTS = (*Settings.model_fields, "inlet", "outlet", "leaks", "sensors")
+
+
 def load_scenario(path: str | os.PathLike[str]) -> dict[str, Any]:
     """The keyword arguments of `simulate` from a TOML file, where each leak is a `[[leak]]` table."""
     import tomllib
@@ -49,7 +52,7 @@ def load_scenario(path: str | os.PathLike[str]) -> dict[str, Any]:
         ) from None
     if (version := table.pop("format_version", FORMAT_VERSION)) != FORMAT_VERSION:
         raise SettingError(f"{path}: format_version {version!r} is unknown to this pfleak. Upgrade pfleak.")
-    known = [*Settings.model_fields, "inlet", "outlet", "leak", "sensors"]
+    known = ["leak" if name == "leaks" else name for name in ARGUMENTS]
     for key in table:
         if key not in known:
             raise SettingError(f"{path}: unknown key {key!r}. {suggestion(key, known)}")

@@ -27,6 +27,7 @@ _MOST_NODE_STEPS = 3e11  # some minutes
 _STEP_OVERHEAD = 100  # the fixed cost of a step, in nodes
 _CHUNK_VALUES = 100_000  # steps × channels in memory at once
 _NOTABLE_BEND = 0.01
+_NOTABLE_DAMPING = 0.1
 _ROOM_TEMPERATURE = 293.15
 
 
@@ -251,6 +252,8 @@ class _Run:
             warnings.append(
                 f"The grid changed a section's wave speed by {bend:.1%}. Raise reaches to lessen it."
             )
+        if self._solver.damping() > _NOTABLE_DAMPING:
+            warnings.append("The reaches are too long for this much friction, so waves ring. Raise reaches.")
         return tuple(warnings)
 
     def _openings(self, time: Floats) -> Floats:

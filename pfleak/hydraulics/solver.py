@@ -104,17 +104,21 @@ class Solver:
 
     def root_heads(self, heads: Floats) -> Floats:
         """√h at each leak from the heads by junction, and zero below atmospheric pressure."""
-        leaky = self._shares.any(axis=0)
-        pressure_heads = heads[..., leaky] - self.line.elevation[leaky]
-        return np.sqrt(np.maximum(pressure_heads, 0)) @ self._shares[:, leaky].T
+        return self._roots(heads) @ self._shares.T
 
-    def start(self, steady: Steady, *, unsteady_friction: bool) -> None:
-        """Set the state to `steady`."""
+    def damping(self) -> float:
+        """The largest share of a wave that friction now turns back within one reach."""
+        line, flows = self.line, np.maximum.reduceat(np.abs(self.state.flow[0]), self.line.junctions[:-1])
+        losses = np.array([resistance(flow, c) for flow, c in zip(flows, line.friction, strict=True)])
+        return float((losses / (losses + 2 * line.impedance)).max())
+
+    def start(self, steady: Steady, *, unsteady_friction: float) -> None:
+        """Set the state to `steady`. `unsteady_friction` scales that term: 0 for none, 1 as published."""
         junctions, flows = self.line.junctions, steady.flows[1:-1]
         if unsteady_friction:
             memory = [
                 memory_coefficients(self.pipeline.sections[s], self.pipeline.fluid, q, self.grid.time_step)
-                * [[1], [length]]
+                * [[1], [unsteady_friction * length]]
                 for s, q, length in zip(self._sections, flows, self._reach_lengths, strict=True)
             ]
             self.line = self.line._replace(memory=np.array(memory))
@@ -136,13 +140,18 @@ class Solver:
         plus = tapped[..., 1] * (1 - along) + tapped[..., 2] * along
         minus = tapped[..., 0] * (1 - along) + tapped[..., 3] * along
         impedance = self.line.impedance[np.searchsorted(junctions, taps, side="right") - 1]
-        leak_flows = orifices * self.root_heads(heads)
-        # A meter beside a shared leak reads all of it or none, by which side it is really on.
-        passed = (self.leaks[:, None] < probes) | (probes >= self.pipeline.length)
-        misplaced = self._shares @ (junctions[:, None] <= taps) - passed
-        flows = (plus - minus) / (2 * impedance) + leak_flows @ misplaced
+        flows, leak_flows = (plus - minus) / (2 * impedance), np.zeros(orifices.shape)
+        if len(self.leaks):
+            leak_flows = orifices * self.root_heads(heads)
+            # A meter beside a shared leak reads all of it or none, by which side it is really on.
+            by_junction = orifices @ self._shares * self._roots(heads)
+            passed = (self.leaks[:, None] < probes) | (probes >= self.pipeline.length)
+            flows += by_junction @ (junctions[:, None] <= taps) - leak_flows @ passed
         boiling = None if reach < 0 else (step, float(self.grid.nodes[reach]))
         return Response((plus + minus) / 2, flows, leak_flows, boiling)
+
+    def _roots(self, heads: Floats) -> Floats:
+        return np.sqrt(np.maximum(heads - self.line.elevation, 0))
 
     def _march(self, wave: float, inlet: Floats, orifices: Floats, draws: Floats) -> Steady:
         """From inlet to outlet, given the wave H − BQ that arrives at the inlet."""

@@ -1,0 +1,171 @@
+"""Leak reflections: each leak sends part of a valve-closure wave back, as a step on the first peak."""
+
+import math
+from dataclasses import replace
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+
+from pfleak.arrays import Floats
+from pfleak.errors import MethodError, SettingError
+from pfleak.methods.echoes.closure import find_closure
+from pfleak.methods.echoes.fit import LEAST_SEPARATION, Peak, search
+from pfleak.methods.echoes.model import GRID_ERROR, NOMINAL_SPEED_ERROR, NUISANCES, Model, leak_positions
+from pfleak.methods.evidence import TIME_LABEL, Panel, Series
+from pfleak.methods.needs import require
+from pfleak.methods.result import Leak, Result
+from pfleak.pipeline.model import Pipeline
+from pfleak.pipeline.parts import Table
+from pfleak.pipeline.validation import validated
+from pfleak.records.record import Record
+from pfleak.records.traces import Trace, traces
+from pfleak.signals.spikes import spike_mask
+
+_AT_THE_VALVE = 0.05  # of the length
+_POOR_FIT = 0.005  # residual over rise
+_PLOTTED_POINTS = 2000
+
+
+class _Options(Table):
+    max_leaks: Annotated[int, Field(ge=1, le=20)]
+    threshold: Annotated[float, Field(gt=0)]
+
+
+def reflection(record: Record, pipeline: Pipeline, *, max_leaks: int = 5, threshold: float = 6.0) -> Result:
+    """Count, place and size the leaks from the pressure at an end valve that shuts quickly and fully.
+
+    A leak d from the valve lowers the first peak 2d/a after the closure. The wave's return from the
+    far end gives a. Leaks are listed largest first, with their flows before the closure.
+
+    Args:
+        record: It starts steady, and should run until the wave has returned.
+        pipeline: With a pressure sensor within 5% of the length from the valve.
+        max_leaks: The most leaks to look for.
+        threshold: The standard errors by which a step must stand out.
+    """
+    validated(_Options, {"max_leaks": max_leaks, "threshold": threshold}, "reflection", SettingError)
+    peak, parameters, more = search(_closing_end(traces(record, pipeline), pipeline), max_leaks, threshold)
+    model, leaks = peak.model, _leaks(peak, parameters)
+    measured = model.speed_error != NOMINAL_SPEED_ERROR
+    searched = sorted(model.position(peak.delays[[0, -1]]).tolist())
+    return Result(
+        detected=bool(leaks),
+        leaks=leaks,
+        wave_speed=model.wave_speed_scale * pipeline.length / pipeline.transit_time if measured else None,
+        warnings=_warnings(peak, parameters, searched, measured=measured, more=more),
+        settings={
+            "sensor": model.trace.column,
+            "closure_start": float(model.closure.time[0]),
+            "closure_duration": model.closure.duration,
+            "searched": tuple(searched),
+            "max_leaks": max_leaks,
+            "threshold": threshold,
+        },
+        evidence=_panels(peak, parameters, leaks),
+    )
+
+
+def _closing_end(sensors: list[Trace], pipeline: Pipeline) -> Model:
+    """The model for whichever end's pressure rises first."""
+    require("reflection", sensors)
+    heads = [trace for trace in sensors if trace.kind == "head"]
+    models, refusals = [], []
+    for end, trace in ((1, heads[-1]), (0, heads[0])):
+        if abs(trace.position / pipeline.length - end) <= _AT_THE_VALVE:
+            kept = ~spike_mask(trace.values)
+            trace = replace(trace, time=trace.time[kept], values=trace.values[kept])
+            try:
+                models.append(Model(pipeline, trace, find_closure(trace, pipeline), end))
+            except MethodError as refusal:
+                refusals.append(refusal)
+    if models:
+        return min(models, key=lambda model: model.closure.middle)
+    if refusals:
+        raise refusals[0]
+    raise MethodError(
+        f"Method 'reflection' needs a pressure sensor within {_AT_THE_VALVE * pipeline.length:g} m of the "
+        "closing valve at one end of the line. Add one, or use another method."
+    )
+
+
+def _leaks(peak: Peak, parameters: Floats) -> tuple[Leak, ...]:
+    model = peak.model
+    echoes = model.echoes(parameters, peak.time)
+    leaks = []
+    for leak in np.argsort(-echoes.leak_flows):
+        position = float(leak_positions(parameters)[leak])
+        delay = float(model.delay(position))
+        floor = math.hypot(model.speed_error * delay, model.closure.blur, GRID_ERROR * model.round_trip)
+        margins = np.hypot(peak.delay_interval(parameters, int(leak)) - delay, floor)
+        low, high = sorted(model.position(delay + margins * [-1, 1]).tolist())
+        leaks.append(
+            Leak(
+                position=position,
+                position_interval=(low, high),
+                leak_flow=float(echoes.leak_flows[leak]),
+                orifice_coefficient=float(echoes.coefficients[leak]),
+            )
+        )
+    return tuple(leaks)
+
+
+def _warnings(
+    peak: Peak, parameters: Floats, searched: list[float], *, measured: bool, more: bool
+) -> tuple[str, ...]:
+    line, closure = peak.model.pipeline, peak.model.closure
+    warnings = []
+    if searched[1] - searched[0] < 0.9 * line.length:
+        warnings.append(
+            f"Only {searched[0]:.0f} to {searched[1]:.0f} m was searched. A faster closure, and a record "
+            "that runs until the wave has returned, would show more of the line."
+        )
+    if not measured:
+        warnings.append("No echo came from the far end, so the nominal wave speed is used, give or take 5%.")
+    if more:
+        warnings.append("The trace holds more steps than max_leaks allows. Raise it.")
+    if peak.unexplained(parameters) > _POOR_FIT * closure.rise:
+        warnings.append(
+            "Leaks do not explain the trace well. A branch, trapped air, a change of bore that the "
+            "pipeline file lacks, or a valve that did not shut cleanly can each look like a leak."
+        )
+    for position in leak_positions(parameters):
+        if (np.abs(line.joints[1:-1] - position) < LEAST_SEPARATION * line.length).any():
+            warnings.append(
+                f"The step from {position:.0f} m is at a joint: check the bores and wave speeds there."
+            )
+    return tuple(warnings)
+
+
+def _panels(peak: Peak, parameters: Floats, leaks: tuple[Leak, ...]) -> tuple[Panel, ...]:
+    model, closure, trace = peak.model, peak.model.closure, peak.model.trace
+    shown = np.flatnonzero(
+        np.abs(trace.time - closure.middle - 0.55 * model.round_trip) < 0.7 * model.round_trip
+    )
+    shown = shown[:: len(shown) // _PLOTTED_POINTS + 1]
+    every = slice(None, None, len(peak.time) // _PLOTTED_POINTS + 1)
+    fitted = peak.fitted(parameters)
+    plugged = parameters[:NUISANCES]
+    sound = fitted + model.echoes(plugged, peak.time).head - model.echoes(parameters, peak.time).head
+    origin = model.position(peak.time - closure.middle)[every]
+    return (
+        Panel(
+            "The closure and its first peak",
+            TIME_LABEL,
+            "Head (m)",
+            (
+                Series(trace.column, trace.time[shown], trace.values[shown], "samples"),
+                Series("fit", peak.time[every], fitted[every]),
+            ),
+        ),
+        Panel(
+            "Each leak is a step down, away from the valve",
+            "Where the echo comes from, m from the inlet",
+            "Head over a sound pipe's (m)",
+            (
+                Series(trace.column, origin, (peak.head - sound)[every], "samples"),
+                Series("fit", origin, (fitted - sound)[every]),
+            ),
+            marks=tuple(("leak", leak.position) for leak in leaks if leak.position is not None),
+        ),
+    )
