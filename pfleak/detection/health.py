@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pfleak.arrays import Bools, Floats, kernel
+from pfleak.arrays import Floats, kernel
 from pfleak.detection.layout import Layout
 from pfleak.signals.noise import noise_level
-from pfleak.signals.spikes import SpikeFinder, longest_spikes
+from pfleak.signals.spikes import SOUND, SPIKED, Marks, SpikeFinder, is_noisy, longest_spikes
 
 States = NDArray[np.int8]
 # A stale sensor has missed a few samples; from DROPOUT on, it is left out.
@@ -25,7 +25,7 @@ _FROZEN_RUN = -(2**62)  # stays negative however long the freeze lasts
 _LARGEST_VARIANCE_RATIO = 10.0
 
 _SENSOR = np.dtype(
-    [(name, float) for name in ("last", "change", "digit", "variance", "floor", "period", "repeats")]
+    [(name, float) for name in ("last", "change", "digit", "variance", "floor", "rest", "period", "repeats")]
     + [(name, np.int64) for name in ("count", "age", "run")]
 )
 
@@ -70,6 +70,8 @@ class Screen:
         samples = [column[np.isfinite(column)] for column in opening.T]
         self._sensors = np.zeros(len(samples), _SENSOR)
         self._sensors["floor"] = layout.noise_floor
+        # A meter's low-flow cut-off gives exact zeros in a line at rest, which is no freeze.
+        self._sensors["rest"] = np.where(layout.is_flow, 0.0, np.nan)
         self._sensors["period"] = periods / tick
         self._sensors["variance"] = [noise_level(column) ** 2 for column in samples]
         self._sensors["repeats"] = [np.mean(c[1:] == c[:-1]) if len(c) > 1 else 0.5 for c in samples]
@@ -77,7 +79,8 @@ class Screen:
         levels = np.array([np.sort(c)[len(c) // 2] if len(c) else np.nan for c in samples])
         self._sensors["last"] = levels
         longest = longest_spikes(layout.is_flow, periods, tick)
-        self._spikes = SpikeFinder(levels, layout.to_head, longest, reach, ahead=int(longest.max()))
+        noisy = np.array([is_noisy(column) for column in samples])
+        self._spikes = SpikeFinder(levels, layout.to_head, longest, noisy, reach, ahead=int(longest.max()))
         self._held = levels
         self._known = known
         self._waiting: list[np.ndarray] = []
@@ -89,14 +92,14 @@ class Screen:
         fields: list[np.ndarray] = [time, values, sigma, noise, states]
         if self._waiting:
             fields = [np.concatenate(pair) for pair in zip(self._waiting, fields, strict=True)]
-        mask, consulted = self._spikes.mark(fields[1], fields[2], final)
-        judged = len(mask)
+        marks, consulted = self._spikes.mark(fields[1], fields[2], final)
+        judged = len(marks)
         self._waiting = [field[judged:].copy() for field in fields] if judged < len(fields[0]) else []
         known = np.maximum.accumulate(np.append(self._known, fields[0][consulted]))
         self._known = known[-1]
         time, readings, _, noise, states = (field[:judged] for field in fields)
         values = readings.copy()
-        _hold(values, mask, self._held, states)
+        _hold(values, marks, self._held, states)
         return Rows(time, known[1:], readings, values, noise, states)
 
 
@@ -109,7 +112,7 @@ def _follow(values: Floats, sensors: np.ndarray, sigma: Floats, noise: Floats, s
             if not math.isnan(value):
                 change = value - sensor.last
                 if change == 0:
-                    sensor.run += 1
+                    sensor.run += value != sensor.rest
                 elif not math.isnan(change):
                     # Repeats are learnt from only now that they have proved not to be a freeze.
                     repeats = sensor.run if sensor.run >= 0 else 0
@@ -143,11 +146,11 @@ def _follow(values: Floats, sensors: np.ndarray, sigma: Floats, noise: Floats, s
 
 
 @kernel
-def _hold(values: Floats, spikes: Bools, held: Floats, states: States) -> None:
+def _hold(values: Floats, marks: Marks, held: Floats, states: States) -> None:
     for row in range(len(values)):
         for column in range(len(held)):
-            if spikes[row, column]:
-                states[row, column] = SPIKE
+            if marks[row, column] != SOUND:
+                states[row, column] = SPIKE if marks[row, column] == SPIKED else FROZEN
             elif not math.isnan(values[row, column]):
                 held[column] = values[row, column]
             values[row, column] = held[column]

@@ -9,6 +9,7 @@ from pfleak.detection.health import Rows
 DEPTH = 8192
 _CAPACITY = 3 * DEPTH
 _FIRST_SIZE = 256
+_LONGEST_SILENCE = 256
 
 
 class History:
@@ -67,6 +68,13 @@ class History:
     def values(self, first: int, stop: int) -> Floats:
         """Every sensor's readings, with gaps and spikes filled."""
         return self._rows.values[self._slice(first, stop)]
+
+    def silence(self, column: int, first: int, last: int) -> float:
+        """The most ticks that a sensor missed on end, from its last reading before row `first` to `last`."""
+        rows = self._slice(first - _LONGEST_SILENCE, last + 1)
+        time = self._rows.time[rows][np.isfinite(self._rows.readings[rows, column])]
+        gaps = np.diff(time)[time[1:] >= self.time(first)]
+        return float(gaps.max()) / self._tick - 1 if len(gaps) and time[0] <= self.time(first) else np.inf
 
     def noise(self, row: int) -> Floats:
         """Every sensor's noise."""

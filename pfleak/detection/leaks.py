@@ -37,7 +37,7 @@ class _Shift:
     before: float = 0.0
     onset: float | None = None
     on_line: bool = False
-    adopted: bool = False
+    inherited: float | None = None
     echo: float = 0.0
     event: Event | None = None
     fault: Event | None = None
@@ -50,7 +50,11 @@ class _Shift:
 
 
 class Leaks:
-    """Keeps the books: which leaks are open, and what each new step in the loss means for them."""
+    """Keeps the books: which leaks are open, and what each new step in the loss means for them.
+
+    Attributes:
+        last_change: The rows from the start of the latest change in the loss to its last alarm.
+    """
 
     def __init__(self, layout: Layout, history: History, log: Log, tick: float) -> None:
         self._layout, self._history, self._log = layout, history, log
@@ -65,11 +69,7 @@ class Leaks:
         self._balance: Balance
         self._test: StepTest
         self._watching = False
-
-    @property
-    def last_change(self) -> tuple[int, int]:
-        """The rows from the start of the latest change in the loss to its last alarm."""
-        return (self._shift.ramp.start, self._shift.last_alarm) if self._shift else (-NEVER, -NEVER)
+        self.last_change = -NEVER, -NEVER
 
     def watch(self, balance: Balance, start: int, sigmas: float) -> None:
         """Follow a new balance, which is known from row `start` on. Open leaks stay open."""
@@ -79,7 +79,11 @@ class Leaks:
             anchor, left = self._anchors.get(balance.meters, (anchor, now))
             # Meters that return will show, all at once, whatever happened while they were away.
             self._absence = left, now
-            self._adoptable = max(self._open, default=0) if anchor < self._test.anchor else 0, now
+            latest = max(self._open, default=0)
+            unsettled = latest and self._open[latest][0].alarm > self._history.time(
+                left - 4 * balance.settling
+            )
+            self._adoptable = latest if unsettled and left < now else 0, now
         self._anchors.setdefault(balance.meters, (0, now))
         anchor = max(anchor, start + balance.settling if start else 0)
         self._balance, self._test = balance, StepTest(self._history, balance, start, anchor, sigmas)
@@ -91,6 +95,8 @@ class Leaks:
             self._review(self._shift, self._history.stop - 1, final=True)
         if self._shift:
             self._book(self._shift)
+            # Other meters must not take the rest of this change for a new one.
+            self._test.anchor = max(self._test.anchor, self._shift.ramp.stop) + self._balance.settling
         self._shift, self._watching = None, False
 
     def advance(self, stop: int) -> None:
@@ -104,7 +110,7 @@ class Leaks:
                 self._review(self._shift, due)
 
     def timed(self, sign: int, front: Ramp, row: int) -> bool:
-        """Open or close a leak on the timing of a pressure front alone. False if there was none to close."""
+        """Open or close a leak on the timing of a pressure front alone. Returns whether it did."""
         history = self._history
         if sign < 0:
             if self._shift and self._shift.due == NEVER:
@@ -115,6 +121,8 @@ class Leaks:
             self._log.revise(self._open.pop(max(self._open))[0], end=history.time(front.onset))
             return True
         flow = wave_flow(self._layout, history, front.start, min(self._transit, row - front.start - 1))
+        if not flow:
+            return False
         event = self._log.add(
             kind="leak",
             onset=history.time(front.onset),
@@ -157,7 +165,7 @@ class Leaks:
                 self._shift.distrusted = shift.fault.sensor
         number, alarmed = self._adoptable
         if step.size > 0 and number in self._open and ramp.start < alarmed + settling:
-            self._shift.event, self._shift.adopted = self._open.pop(number)[0], True
+            self._shift.event, self._shift.inherited = self._open.pop(number)
         self._review(self._shift, step.row)
 
     def _review(self, shift: _Shift, row: int, final: bool = False) -> None:
@@ -168,6 +176,7 @@ class Leaks:
             return
         shift.due = NEVER if final or mature else row + max(age // 2, 2)
         seen = self._measure(shift, row)
+        self.last_change = shift.ramp.start, shift.last_alarm
         if not shift.on_line and not self._confirm(shift, row, seen, final or mature):
             return
         if shift.due != NEVER:
@@ -219,6 +228,8 @@ class Leaks:
         verdict, column = second_opinion(layout, (up.position + down.position) / 2, shift.sign, flow, seen)
         overdue = last_chance or age >= max(2 * self._balance.settling, _PATIENCE)
         wander = USUAL_WANDER * flow if self._balance.metered else 0.0
+        if verdict == "none":
+            return False
         if verdict == "sensor":
             if overdue and (abs(shift.size) > wander or not layout.is_flow[column]):
                 self._blame(shift, row, column, seen)
@@ -265,7 +276,7 @@ class Leaks:
         return shift.onset
 
     def _report(self, shift: _Shift, row: int, settled: Comparison | None) -> None:
-        size = shift.size if shift.size > 0 else shift.step.size
+        size = max(shift.size if shift.size > 0 else abs(shift.step.size), shift.inherited or 0.0)
         if not self._balance.metered:
             # Between two sensors that stand in for a meter, only a part of the leak shows in the balance.
             start = shift.ramp.start
@@ -277,7 +288,9 @@ class Leaks:
         where = f"at the {place} station" if place else "from the line"
         found = {
             "kind": "station offtake" if place else "leak",
-            "onset": shift.event.onset if shift.event and shift.adopted else self._onset(shift, row),
+            "onset": shift.event.onset
+            if shift.event and shift.inherited is not None
+            else self._onset(shift, row),
             "leak_flow": size,
             "reason": f"{1000 * size:.3g} L/s{share} is leaving {where}, beyond what line pack explains.",
         }
@@ -303,7 +316,7 @@ class Leaks:
         """Enter a finished change: a new leak, or a change in the flow of those that are open."""
         total = sum(flow for _, flow in self._open.values())
         if shift.event:
-            self._open[shift.event.number] = shift.event, max(shift.size, 0.0)
+            self._open[shift.event.number] = shift.event, max(shift.size, shift.inherited or 0.0)
         elif shift.on_line and not shift.closed and total > max(-shift.size, 0):
             self._open = {
                 n: (event, flow * (1 + shift.size / total)) for n, (event, flow) in self._open.items()

@@ -91,7 +91,7 @@ class Operations:
                     kind="sensor fault", sensor=name, fault="jump", reason=reason, evidence=evidence, **when
                 )
             return
-        sign = 0 if metered else inner_source(self._layout, fronts, self._tick)
+        sign = 0 if metered else inner_source(self._layout, history, fronts, self._tick)
         if sign and self._leaks.timed(sign, fronts[earliest].ramp, row):
             return
         self._log.add(evidence=evidence, **when, **self._operation(fronts, change, ramp, metered))

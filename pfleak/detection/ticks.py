@@ -62,15 +62,16 @@ def _average(
     clock: Floats, values: Floats, phases: Floats, final: bool, cursors: Ints, ticks: Ints, means: Floats
 ) -> int:
     rows, columns = values.shape
-    for count in range(len(ticks)):
+    count = 0
+    while rows:
         tick = incomplete = math.inf
         for column in range(columns):
             incomplete = min(incomplete, np.floor(clock[rows - 1] + phases[column]))
             if cursors[column] < rows:
                 tick = min(tick, np.floor(clock[cursors[column]] + phases[column]))
         if tick >= (math.inf if final else incomplete):
-            return count
-        ticks[count] = int(tick)
+            break
+        ticks[count], filled = int(tick), False
         for column in range(columns):
             row, total, samples = cursors[column], 0.0, 0
             while row < rows and np.floor(clock[row] + phases[column]) <= tick:
@@ -80,4 +81,6 @@ def _average(
                 row += 1
             cursors[column] = row
             means[count, column] = total / samples if samples else math.nan
-    return len(ticks)
+            filled |= samples > 0
+        count += filled
+    return count

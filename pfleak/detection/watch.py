@@ -64,14 +64,14 @@ class Watch:
         """Take the next samples, in SI units and the pipeline's sensor order."""
         ticks, means = self._ticker.push(time, self._layout.heads_and_flows(values), final)
         rows = self._screen.push(ticks, means, final)
-        live = rows.states < DROPOUT
-        turns = [] if live.all() else (np.flatnonzero((live[1:] != live[:-1]).any(axis=1)) + 1).tolist()
-        for first, stop in pairwise([0, *turns, len(live)]):
-            if first < stop and (live[first] != self._live).any():
-                self._rebalance(live[first], rows.values[first])
+        live, seams = rows.states < DROPOUT, self._seams(rows, self._time)
+        turns = seams if live.all() else seams | np.append(False, (live[1:] != live[:-1]).any(axis=1))
+        for first, stop in pairwise(sorted({0, *np.flatnonzero(turns).tolist(), len(live)})):
+            if (live[first] != self._live).any() or (seams[first] and not self._metered):
+                self._rebalance(live[first], rows.values[first], seams[first])
             while first < stop:
                 last = min(stop, first + self._history.make_room())
-                self._judge(rows.part(first, last))
+                self._judge(rows.part(first, last), seams[first:last])
                 first = last
 
     def finish(self) -> None:
@@ -85,18 +85,22 @@ class Watch:
     def _metered(self) -> bool:
         return self._balance is not None and self._balance.metered
 
-    def _rebalance(self, live: Bools, levels: Floats) -> None:
+    def _rebalance(self, live: Bools, levels: Floats, after_outage: bool) -> None:
         """Go on with the sensors that are alive now. The new balance is run over the recent past too."""
         history, previous = self._history, self._balance
         self._live, self._balance = live.copy(), None
         meters = choose_meters(self._layout, live)
-        if not (previous and meters == previous.meters):
+        if not (previous and previous.metered and meters == previous.meters):
             self._leaks.stop()
         if meters is None:
             return
         past = history.since(max(history.stop - _REPLAY, 0))
-        usable = np.flatnonzero((past.states[:, live] == HEALTHY).all(axis=1))
-        past = past.part(usable[0] if len(usable) else len(past.time), len(past.time))
+        usable = (past.states[:, live] == HEALTHY).all(axis=1)
+        if not all(meter.is_real for meter in meters):
+            # A flow that is integrated from pressures cannot be carried across a gap in them.
+            gaps = (past.states[:, live] >= DROPOUT).any(axis=1) | self._seams(past, np.inf) | after_outage
+            usable &= np.cumsum(gaps[::-1])[::-1] == 0
+        past = past.part(int(np.append(usable, True).argmax()), len(usable))
         start = history.stop - len(past.time)
         levels = past.values[0] if len(past.time) else levels
         self._balance = Balance(self._layout, live, meters, levels, self._tick, self._periods)
@@ -108,12 +112,11 @@ class Watch:
 
     def _seams(self, rows: Rows, previous: float) -> Bools:
         """Which rows follow an outage."""
-        return rows.time - np.append(previous, rows.time[:-1]) > (LONGEST_FILLED_GAP + 0.5) * self._tick
+        return rows.time - np.append(previous, rows.time)[:-1] > (LONGEST_FILLED_GAP + 0.5) * self._tick
 
-    def _judge(self, rows: Rows) -> None:
+    def _judge(self, rows: Rows, seams: Bools) -> None:
         """Add rows to the history, and take up what happens in them in order."""
-        seams, first = self._seams(rows, self._time), self._history.stop
-        self._time, restarts = rows.time[-1], seams.copy()
+        self._time, first, restarts = rows.time[-1], self._history.stop, seams.copy()
         restarts[0] |= first == self._rebalanced  # a sensor that returns may have moved meanwhile
         balance = self._balance.push(rows, restarts) if self._balance else np.zeros((len(seams), COLUMNS))
         self._history.append(rows, balance)

@@ -58,7 +58,7 @@ class Comparison(NamedTuple):
         return np.sqrt(self.white_error(weights) ** 2 + wander)
 
 
-Verdict = Literal["line", "likely", "sensor", "unsure"]
+Verdict = Literal["line", "likely", "unsure", "sensor", "none"]
 
 
 def second_opinion(
@@ -75,6 +75,8 @@ def second_opinion(
     others = (seen.before.any(axis=0) | seen.after.any(axis=0)) & (np.arange(len(change)) != suspect)
     least = max(_ASTIR * heights[suspect], _ASTIR_FLOW * throughput * layout.pipeline.impedances[0])
     errors = seen.white_error(np.diag(layout.to_head))
+    if (heights < _SURE_SIGMAS * errors).all():
+        return "none", suspect  # the model is still ringing from something earlier
     if (others & (heights > np.maximum(least, 2 * _SURE_SIGMAS * errors))).any():
         return "line", suspect
     if len(seen.before) < _SHORTEST_CALM:
@@ -104,7 +106,7 @@ def pressures_followed(layout: Layout, loss: float, seen: Comparison) -> bool:
     return bool(seen.change() @ weights > max(_SURE_SIGMAS * seen.error(weights[:, None])[0], faintest))
 
 
-def inner_source(layout: Layout, fronts: dict[int, Front], tick: float) -> int:
+def inner_source(layout: Layout, history: History, fronts: dict[int, Front], tick: float) -> int:
     """1 if a fall in pressure began between two sensors, −1 if a rise did, and 0 otherwise.
 
     A wave from beyond a pair of sensors takes the whole travel time from one to the other.
@@ -115,6 +117,7 @@ def inner_source(layout: Layout, fronts: dict[int, Front], tick: float) -> int:
         near, far = sorted((fronts[column] for column in pair), key=lambda front: front.sure)
         travel = np.ptp(layout.pipeline.travel_time(layout.positions[list(pair)])) / tick
         blur = sum(0.25 + (f.sure - f.ramp.start) / 4 for f in (near, far))
+        blur += sum(history.silence(c, fronts[c].ramp.start, fronts[c].sure) for c in pair)
         clear = min(abs(near.height), abs(far.height)) > _CLEAR_FRONT and near.height * far.height > 0
         leading = near.sure <= fronts[first].sure + 1
         if clear and leading and abs(far.ramp.onset - near.ramp.onset) + blur < _INSIDE * travel:

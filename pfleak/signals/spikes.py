@@ -5,12 +5,15 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from pfleak.arrays import Bools, Floats, Ints, inline_kernel, kernel
 from pfleak.pipeline.model import Pipeline
 from pfleak.records.traces import Trace
 from pfleak.signals.noise import noise_level
+
+Marks = NDArray[np.int8]
+SOUND, SPIKED, STUCK = range(3)
 
 _JUMP_SIGMAS = 7.0
 # The longer a spike, the higher it must be to stand out from correlated noise.
@@ -29,8 +32,8 @@ _METER_SPIKE_SAMPLES = (4, 40)
 def spike_mask(values: ArrayLike, *, longest: int = _PRESSURE_SPIKE_SAMPLES) -> Bools:
     """True where one trace leaves its level abruptly and is back within `longest` samples.
 
-    A front does not come back, so it is kept. One trace cannot tell a spike from a real pulse that is
-    as short: `without_spikes` can, by asking the other sensors.
+    A jump to one exact value, as of a failed transmitter, counts too. A front is kept. One trace cannot
+    tell a spike from a real pulse that is as short: `without_spikes` can, by asking the other sensors.
 
     >>> spike_mask([1.0, 1.1, 0.9, 9.0, 1.0, 1.1, 5.0, 5.1, 4.9, 5.0, 5.1]).nonzero()[0].tolist()
     [3]
@@ -57,6 +60,11 @@ def without_spikes(traces: Sequence[Trace], pipeline: Pipeline) -> list[Trace]:
     return [replace(t, time=t.time[k], values=t.values[k]) for t, k in zip(traces, kept, strict=True)]
 
 
+def is_noisy(samples: Floats) -> bool:
+    """Whether a sensor's samples seldom repeat, so that a run of equal ones means something."""
+    return bool(4 * np.count_nonzero(samples[1:] == samples[:-1]) < len(samples) - 1)
+
+
 def head_per_unit(pipeline: Pipeline, is_flow: Bools, positions: ArrayLike) -> Floats:
     """Metres of head in a wave that moves each sensor by one unit: B for a flow, and 1 for a head."""
     return np.where(is_flow, pipeline.impedances[pipeline.section_index(positions)], 1.0)
@@ -75,33 +83,38 @@ class SpikeFinder:
         levels: Each column's level at the start.
         to_head: Each column's `head_per_unit`, which makes the sensors comparable.
         longest: The most rows that a spike of each column lasts.
+        noisy: Which columns seldom repeat a value.
         reach: Rows that a wave takes to cross the line.
         ahead: Rows to look ahead at a jump; at least the longest spike.
     """
 
-    def __init__(self, levels: Floats, to_head: Floats, longest: Ints, reach: int, ahead: int) -> None:
+    def __init__(
+        self, levels: Floats, to_head: Floats, longest: Ints, noisy: Bools, reach: int, ahead: int
+    ) -> None:
         self._levels = levels.copy()
+        self._stuck = np.full(len(levels), np.nan)
         self._unrest = np.zeros(1)
         self._masked = np.zeros(len(levels), np.int64)
-        self._limits = to_head, longest, math.exp(-1 / (2 * reach + 2)) if reach else 0.0, ahead
+        self._limits = to_head, longest, noisy, math.exp(-1 / (2 * reach + 2)) if reach else 0.0, ahead
 
-    def mark(self, values: Floats, noise: Floats, final: bool) -> tuple[Bools, Ints]:
-        """The mask of the rows that can be judged now, and the last row consulted for each.
+    def mark(self, values: Floats, noise: Floats, final: bool) -> tuple[Marks, Ints]:
+        """SOUND, SPIKED or STUCK for the rows that can be judged now, and the last row consulted for each.
 
         Pass the other rows again with those that follow.
         """
-        mask, consulted = np.zeros(values.shape, np.bool_), np.empty(len(values), np.int64)
-        state = self._levels, self._unrest, self._masked
-        judged = _mark(values, noise, *self._limits, final, *state, mask, consulted)
-        return mask[:judged], consulted[:judged]
+        marks, consulted = np.zeros(values.shape, np.int8), np.empty(len(values), np.int64)
+        state = self._levels, self._unrest, self._masked, self._stuck
+        judged = _mark(values, noise, *self._limits, final, *state, marks, consulted)
+        return marks[:judged], consulted[:judged]
 
 
 def _whole_mask(values: Floats, to_head: Floats, longest: Ints, reach: int) -> Bools:
     starts = [column[np.isfinite(column)][: 3 * rows] for column, rows in zip(values.T, longest, strict=True)]
     levels = np.array([np.median(start) if len(start) else np.nan for start in starts])
     noise = np.tile([noise_level(column) for column in values.T], (len(values), 1))
-    finder = SpikeFinder(levels, to_head, longest, reach, ahead=int(longest.max()) + reach)
-    return finder.mark(np.array(values, order="C"), noise, final=True)[0]
+    noisy = np.array([is_noisy(start) for start in starts])
+    finder = SpikeFinder(levels, to_head, longest, noisy, reach, ahead=int(longest.max()) + reach)
+    return finder.mark(np.array(values, order="C"), noise, final=True)[0] != SOUND
 
 
 @inline_kernel
@@ -130,6 +143,18 @@ def _excursion(
 
 
 @inline_kernel
+def _is_stuck(values: Floats, row: int, stop: int, column: int) -> bool:
+    """Whether a sensor has jumped to one exact value, as a failed transmitter does."""
+    repeats = 0
+    for later in range(row + 1, stop):
+        if values[later, column] == values[row, column]:
+            repeats += 1
+        elif not math.isnan(values[later, column]):
+            return False
+    return repeats >= _PRESSURE_SPIKE_SAMPLES
+
+
+@inline_kernel
 def _echo(
     values: Floats, noise: Floats, first: int, stop: int, column: int, levels: Floats, to_head: Floats
 ) -> float:
@@ -153,21 +178,24 @@ def _mark(
     noise: Floats,
     to_head: Floats,
     longest: Ints,
+    noisy: Bools,
     fading: float,
     ahead: int,
     final: bool,
     levels: Floats,
     unrest: Floats,
     masked: Ints,
-    mask: Bools,
+    stuck: Floats,
+    marks: Marks,
     consulted: Ints,
 ) -> int:
     rows, columns = values.shape
     for row in range(rows):
         jumped = False
         for column in range(columns):
-            if masked[column] == 0:
-                jumped |= abs(values[row, column] - levels[column]) > _JUMP_SIGMAS * noise[row, column]
+            value = values[row, column]
+            if masked[column] == 0 and value != stuck[column]:
+                jumped |= abs(value - levels[column]) > _JUMP_SIGMAS * noise[row, column]
         if jumped and row + ahead >= rows and not final:
             return row
         stop = min(row + ahead + 1, rows)
@@ -175,15 +203,17 @@ def _mark(
         unrest[0] *= fading
         for column in range(columns):
             value, level, sigma = values[row, column], levels[column], noise[row, column]
-            if masked[column] == 0 and abs(value - level) > _JUMP_SIGMAS * sigma:
-                length, peak = _excursion(
-                    values, row, min(row + longest[column] + 1, stop), column, level, sigma
-                )
+            if masked[column] == 0 and value != stuck[column] and abs(value - level) > _JUMP_SIGMAS * sigma:
+                last = min(row + longest[column] + 1, stop)
+                length, peak = _excursion(values, row, last, column, level, sigma)
                 # A glitch in the telemetry hits several sensors at once, so those rows prove nothing.
                 first = row + length if length <= 2 else row
                 echo = max(unrest[0], _echo(values, noise, first, stop, column, levels, to_head))
-                if length and echo < _ECHO * peak * to_head[column]:
+                alone = echo < _ECHO * peak * to_head[column]
+                if alone and length:
                     masked[column] = length
+                elif alone and noisy[column] and _is_stuck(values, row, last, column):
+                    stuck[column] = value
                 else:
                     unrest[0] = max(unrest[0], abs(value - level) * to_head[column])
                     if length:
@@ -191,7 +221,10 @@ def _mark(
                     level = value
             if masked[column]:
                 masked[column] -= 1
-                mask[row, column] = not math.isnan(value)
+                marks[row, column] = SOUND if math.isnan(value) else SPIKED
+            elif value == stuck[column] or (math.isnan(value) and not math.isnan(stuck[column])):
+                marks[row, column] = STUCK
             elif not math.isnan(value):
                 levels[column] = value if math.isnan(level) else level + _LEVEL_GAIN * (value - level)
+                stuck[column] = math.nan
     return rows
