@@ -32,6 +32,7 @@ _SIGNIFICANT = 5.0  # standard errors
 _METER_REPEATABILITY = 0.003
 _SUSPECT_IMBALANCE = 0.015
 _FEWEST_TRANSITS = 4
+_OUTAGE_SAMPLES = 16
 _LIGHT_DAMPING = 0.3  # The line's resistance over its impedance.
 _MODEL_ERROR = 0.02  # Of the leak's effect: the noise assumed of a sensor that has less.
 
@@ -121,6 +122,10 @@ def first_leak(
     episode = _episode(scene, quiet, start)
     least = max(_SIGNIFICANT * episode.guess_error, _METER_REPEATABILITY * abs(episode.calibration.flow))
     if not alarmed and episode.first_guess <= least:
+        if leaks:
+            raise MethodError(
+                f"No leak opens at onset={start:g} s; one does at {leaks[0].onset:.4g} s. Leave onset out."
+            )
         return _unlocated(scene, [], detected=False)
     if episode.stop - start < _FEWEST_TRANSITS * pipeline.transit_time:
         reason = (
@@ -141,6 +146,9 @@ def _episode(scene: Scene, quiet: Sequence[Floats], onset: float) -> Episode:
     ]
     resistance, settling = _resistance_and_settling(calibration, ordered[INFLOW].period)
     rings = bool(resistance < _LIGHT_DAMPING * scene.pipeline.impedances.mean())
+    # Without an end head the model has no input, so the other sensors' samples are of no use.
+    for first, last in _outages(ordered[:INFLOW], settling):
+        ordered[INFLOW:] = [_without(trace, first, last) for trace in ordered[INFLOW:]]
 
     leaks = [event for event in scene.events if event.kind == "leak"]
     closed = next((e.end for e in leaks if e.end and e.onset < onset + settling and e.end > onset), None)
@@ -167,6 +175,19 @@ def _episode(scene: Scene, quiet: Sequence[Floats], onset: float) -> Episode:
         rings=rings,
         warnings=(*scene.warnings, *_limits(scene, second, stop - onset, settling, rings)),
     )
+
+
+def _outages(end_heads: Sequence[Trace], settling: float) -> Iterator[Floats]:
+    for head in end_heads:
+        gaps = np.diff(head.time)
+        for gap in np.flatnonzero(gaps > settling):
+            if gaps[gap] > _OUTAGE_SAMPLES * head.period:
+                yield head.time[gap : gap + 2]
+
+
+def _without(trace: Trace, first: float, last: float) -> Trace:
+    kept = (trace.time <= first) | (trace.time >= last)
+    return replace(trace, time=trace.time[kept], values=trace.values[kept])
 
 
 def _limits(scene: Scene, second: float | None, shown: float, settling: float, rings: bool) -> Iterator[str]:
@@ -249,7 +270,7 @@ def _imbalance(
     flows = [trace.values[(trace.time >= first) & (trace.time <= last)] for trace in ordered[meters]]
     if min(map(len, flows)) < 2:
         raise MethodError(
-            "A flow meter has almost no samples while the leak is open. Use the default method."
+            "A sensor at an end has almost no samples while the leak is open. Use the default method."
         )
     variance = noise[meters] ** 2 @ (1 / counts[meters] + [1 / len(values) for values in flows])
     return float(flows[0].mean() - flows[1].mean()), math.sqrt(variance)

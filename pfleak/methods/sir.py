@@ -48,7 +48,7 @@ def sir(
         window: Seconds between eliminations; by default a twentieth of the stretch with the leak.
         fission: The spread of the particles' leak flows, as a share of the flow imbalance.
         basis: In which OMP rebuilds the end heads: "fourier", "cosine" or "wavelet".
-        sparsity: Atoms of that basis; by default chosen from the data.
+        sparsity: The most atoms of that basis; by default chosen from the data.
         onset: Seconds from the first sample, in place of the detector's.
         baseline: A leak-free record of the same line, for a record that leaks from its start.
         seed: Of the particles' random numbers.
@@ -81,13 +81,14 @@ def sir(
     bank = Bank(episode, settings, seed, n_jobs)
     first = final = bank.diagnose(np.arange(1, settings.reaches))
     # Leaks on either side of the interior sensors can look alike to them, but not to the meters.
-    if (poor := first.fit.doubts()) or np.ptp(first.contenders) > 1:
-        final = bank.diagnose(first.nodes if poor else first.contenders, on_flows_too=True)
+    if (doubts := first.fit.doubts()) or np.abs(first.contenders - first.node).max() > 1:
+        final = bank.diagnose(first.nodes if doubts else first.contenders, on_flows_too=True)
+        doubts = final.fit.doubts()
     fit, places = final.fit, bank.layout.positions[first.nodes]
     bank_panels = elimination_panel(first.elimination, places), _cost_panel(first, places, fit.position)
     return episode.result(
         record,
-        [*_ambiguity(bank.layout.positions, final.contenders), *fit.doubts()],
+        [*_ambiguity(bank.layout.positions, final.contenders), *doubts],
         node=final.node,
         settings=asdict(settings)
         | {"time_step": bank.layout.time_step, "diagnoses": 1 + (final is not first)},

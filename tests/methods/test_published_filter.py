@@ -51,7 +51,9 @@ def filtered(readings, particles, imbalance=0.0, spread=SPREAD):
     )
     random, track = np.random.default_rng(1), np.zeros((SAMPLES, 5))
     draws = Draws(random.normal(0, spread, (SAMPLES, particles)), random.random(SAMPLES))
-    run_window(model, draws, np.tile(STEADY[:, None], particles), NODE, 0, SAMPLES, 2, track)
+    run_window(
+        model, draws, np.tile(STEADY[:, None], particles).astype(np.float32), NODE, 0, SAMPLES, 2, track
+    )
     return track
 
 
@@ -60,7 +62,7 @@ def test_without_scatter_the_filter_is_the_characteristics_model():
     for row in track:
         state = naive_sample(state)
         np.testing.assert_allclose(
-            row, [*state[METERS], 0.75 * state[1] + 0.25 * state[2], state[NODE], 0.01]
+            row, [*state[METERS], 0.75 * state[1] + 0.25 * state[2], state[NODE], 0.01], rtol=1e-5
         )
 
 

@@ -106,6 +106,17 @@ def test_end_heads_may_be_mostly_missing(method):
 
 
 @both
+def test_an_outage_of_an_end_head_does_not_mislead(method):
+    record = datasets.lab.simulate(1, position=300, share=0.07, sensors={"PT1": {"dropout": [30, 80]}})
+    assert error(run(record, method), record) < 0.03
+
+
+def test_a_wrong_onset_does_not_hide_a_leak():
+    with pytest.raises(pfleak.MethodError, match="Leave onset out"):
+        run(lab_record(0), onset=15)
+
+
+@both
 def test_exact_sensors_do_no_harm(method):
     record = lab_record(6, noise=0)
     result = run(record, method)

@@ -56,7 +56,7 @@ class Bank:
         judges = 0 if on_flows_too else FLOW_METERS
         windows = (time - time[0]) // self._settings.window
         edges = [0, *(np.flatnonzero(np.diff(windows)) + 1).tolist(), len(time)]
-        start = np.tile(self.layout.steady_state()[:, None], self._settings.particles)
+        start = np.tile(self.layout.steady_state().astype(np.float32)[:, None], self._settings.particles)
         filters = [(start.copy(), node) for node in nodes.tolist()]
         tracks, costs = np.zeros((len(nodes), len(time), len(model.taps) + 2)), [0.0] * len(nodes)
 

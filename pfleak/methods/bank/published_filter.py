@@ -9,10 +9,12 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pfleak.arrays import Floats, Ints, inline_kernel, kernel
 
 FLOW_METERS = 2  # The first two sensors; the others are interior pressures.
+Singles = NDArray[np.float32]  # Twice as many fit a vector, and 0.1 mm of head is precision enough.
 
 
 class Model(NamedTuple):
@@ -39,14 +41,14 @@ class Draws(NamedTuple):
 
 
 @inline_kernel
-def weigh(values: Floats, reading: float, precision: float, log_weights: Floats) -> None:
+def weigh(values: Singles, reading: float, precision: float, log_weights: Floats) -> None:
     """Add the normal log-likelihood of one reading, given each particle's value for it."""
     for p in range(len(values)):
         log_weights[p] -= 0.5 * precision * (values[p] - reading) ** 2
 
 
 @inline_kernel
-def resample(particles: Floats, log_weights: Floats, offset: float, copies: Ints) -> None:
+def resample(particles: Singles, log_weights: Floats, offset: float, copies: Ints) -> None:
     """Systematic resampling, in place. `copies` gets each one's offspring; the weights are used up."""
     count, highest, total = len(log_weights), -math.inf, 0.0
     for p in range(count):
@@ -71,7 +73,7 @@ def resample(particles: Floats, log_weights: Floats, offset: float, copies: Ints
 
 
 @inline_kernel
-def _mean(values: Floats) -> float:
+def _mean(values: Singles) -> float:
     total = 0.0
     for p in range(len(values)):
         total += values[p]
@@ -79,7 +81,7 @@ def _mean(values: Floats) -> float:
 
 
 @inline_kernel
-def _set_friction(model: Model, flows: Floats, work: Floats) -> None:
+def _set_friction(model: Model, flows: Singles, work: Singles) -> None:
     """Write each reach's loss as a + b·Q: the tangent to its friction law at the present flow.
 
     Half the loss is taken at each end of a characteristic, which is stable however viscous the liquid.
@@ -99,7 +101,7 @@ def _set_friction(model: Model, flows: Floats, work: Floats) -> None:
 
 
 @inline_kernel
-def _step(state: Floats, count: int, node: int, inlet: float, outlet: float, work: Floats) -> None:
+def _step(state: Singles, count: int, node: int, inlet: float, outlet: float, work: Singles) -> None:
     """One time step of the flattened particles, with the leak at `node`.
 
     Along a reach, C+ gives H = plus − new·Q at its end, and C− gives H = minus + new·Q at its start,
@@ -123,18 +125,19 @@ def _step(state: Floats, count: int, node: int, inlet: float, outlet: float, wor
         flow = (plus[j] - next_minus[j]) * next_admittance[j]
         next_heads[j], next_flows[j] = next_minus[j] + next_new[j] * flow, flow
     last_heads, last_flows, last_plus = heads[size:], flows[size:], plus[size - count :]
-    by_inlet, by_outlet = admittance[0], 1 / new[size - 1]
+    by_inlet, by_outlet = admittance[0], np.float32(1 / new[size - 1])
+    first_head, last_head = np.float32(inlet), np.float32(outlet)
     for p in range(count):
-        heads[p], flows[p] = inlet, (inlet - minus[p]) * by_inlet
+        heads[p], flows[p] = first_head, (first_head - minus[p]) * by_inlet
     for p in range(count):
-        last_heads[p], last_flows[p] = outlet, (last_plus[p] - outlet) * by_outlet
+        last_heads[p], last_flows[p] = last_head, (last_plus[p] - last_head) * by_outlet
 
 
 @kernel
 def run_window(
     model: Model,
     draws: Draws,
-    particles: Floats,
+    particles: Singles,
     node: int,
     first: int,
     last: int,
@@ -147,7 +150,8 @@ def run_window(
     """
     reaches, count, sensors = len(model.impedance), particles.shape[1], len(model.taps)
     state, flows, leak = particles.reshape(-1), particles[reaches + 1 :], particles[-1]
-    work, log_weights, copies = np.empty((6, reaches * count)), np.empty(count), np.empty(count, np.int64)
+    work = np.empty((6, reaches * count), np.float32)
+    log_weights, copies = np.empty(count), np.empty(count, np.int64)
     cost = 0.0
     for sample in range(first, last):
         readings, precisions, fit = model.readings[sample], model.precisions[sample], track[sample]

@@ -87,7 +87,7 @@ class Layout:
         reaches, particles = self._settings.reaches, self._settings.particles
         duration = self._episode.stop - self._start
         steps, samples = duration / self.time_step, duration / max(self._period, self.time_step)
-        per_filter = (2 * reaches + 3) * particles + samples * len(self._episode.traces)
+        per_filter = (reaches + 2) * particles + samples * len(self._episode.traces)
         size = 8 * (reaches * per_filter + 2 * samples * particles + 4 * steps)
         bank = f"A bank of {reaches} reaches and {particles} particles"
         require_memory(size, bank, "Lower reaches or particles.")
@@ -110,11 +110,12 @@ class Layout:
         episode, settings, heads = self._episode, self._settings, []
         densest = max(episode.traces, key=lambda trace: len(trace.time))
         first = densest.time[max(int(np.searchsorted(densest.time, self._start)) - 1, 0)]
-        times = np.arange(first, episode.stop + densest.period / 2, densest.period)
+        period = densest.period
+        times = np.arange(first, episode.stop + period / 2, period)
         wanted = self._start + self.time_step * np.arange(1, steps + 1)
         for trace in episode.traces[:INFLOW]:
             filled = fill_gaps(trace, times, basis=settings.basis, sparsity=settings.sparsity, smooth=True)
-            if self.time_step > densest.period:  # Average, so that no sample is skipped.
+            if self.time_step > period:  # Average, so that no sample is skipped.
                 heads.append(_mean_rate(times, _integral(times, filled), wanted, self.time_step / 2))
             else:
                 heads.append(np.interp(wanted, times, filled))
