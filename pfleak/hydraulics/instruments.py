@@ -48,7 +48,9 @@ class Faults(Table):
         """The readings at `time`. Each fault has its own stream, so adding one changes no other."""
         white, slow, spiky, lossy = rng.spawn(4)
         count = len(time)
-        values = self.gain * truth + value_at(self.offset, time) + np.linspace(0, self.drift, count)
+        values = self.gain * truth + value_at(self.offset, time)
+        if self.drift:
+            values += np.linspace(0, self.drift, count)
         if self.noise:
             values += self.noise * white.standard_normal(count)
         if self.correlated_noise and count > 1:

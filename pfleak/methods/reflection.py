@@ -37,6 +37,8 @@ def reflection(record: Record, pipeline: Pipeline, *, max_leaks: int = 5, thresh
 
     A leak d from the valve lowers the first peak 2d/a after the closure. The wave's return from the
     far end gives a. Leaks are listed largest first, with their flows before the closure.
+    Sizes read low if the valve does not shut fully, and are unreliable if a leak's echo returns
+    while the valve is still moving.
 
     Args:
         record: It starts steady, and should run until the wave has returned.

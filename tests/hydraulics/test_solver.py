@@ -90,20 +90,20 @@ def test_matches_bentley_hammer(shared):
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_mass_is_conserved(scheme):
     """What enters and neither leaves nor leaks is packed: gA/a² per metre of pipe and of head."""
-    line = pipe(roughness=1e-4, at=np.linspace(0, 1000, 201))
-    rate = 200 / scheme.get("courant", 1)
+    line = pipe(roughness=1e-4, at=np.linspace(0, 1000, 51))
+    rate = 50 / scheme.get("courant", 1)
     record = simulate(
         line,
-        duration=60,
+        duration=50,
         outlet={"opening": [[1, 1], [2, 0.5]]},
         leaks=[{"position": 612.3, "share": 0.1, "onset": 4, "opening_time": 1, "duration": 10}],
-        reaches=200,
+        reaches=50,
         sample_rate=rate,
         unsteady_friction=True,
         **scheme,
     )
-    kept = (record["Q0"] - record["Q200"]).sum() / rate - record.leaks[0].volume
-    packed = G * AREA / SPEED**2 * np.trapezoid(record.values[-1, :201] - record.values[0, :201], dx=5)
+    kept = (record["Q0"] - record["Q50"]).sum() / rate - record.leaks[0].volume
+    packed = G * AREA / SPEED**2 * np.trapezoid(record.values[-1, :51] - record.values[0, :51], dx=20)
     assert packed > 1e-3
     assert kept == pytest.approx(packed, rel=1e-6)
 

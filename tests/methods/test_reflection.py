@@ -56,6 +56,12 @@ def test_a_slow_closure_says_what_it_could_not_see():
     assert "was searched" in result.warnings[0]
 
 
+def test_a_valve_that_seats_slowly():
+    assert_finds(
+        rig.simulate(position=400, outlet={"flow": 0.016, "opening": [[1, 1], [1.03, 0.1], [1.4, 0]]})
+    )
+
+
 def test_a_pump_at_the_far_end_and_a_sensor_short_of_the_valve():
     record = replace(rig, pipeline=with_pipe(985)).simulate(
         1, position=300, inlet={"type": "pump", "head": 60}

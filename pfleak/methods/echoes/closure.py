@@ -6,6 +6,7 @@ import numpy as np
 
 from pfleak.arrays import Floats
 from pfleak.errors import MethodError
+from pfleak.hydraulics.boundaries import lift
 from pfleak.pipeline.model import Pipeline
 from pfleak.pipeline.units import GRAVITY
 from pfleak.records.traces import Trace
@@ -17,6 +18,8 @@ _LEAST_STEADY_SAMPLES = 5
 _LEAST_SAMPLES_PER_TRIP = 40
 _FLAT = 0.03  # of the steepest rise
 _FINE_POINTS = 4000
+_LONGEST_CLOSURE = 0.6  # of the round trip
+_PACKING_MARGIN = 1.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +85,9 @@ def find_closure(trace: Trace, pipeline: Pipeline) -> Closure:
     if len(calm) == 0 or calm[-1] < _LEAST_STEADY_SAMPLES - 1 or level - recent.min() > least / 2:
         raise _refusal(trace, "is not steady before it rises", "Start the record before the valve moves")
     first, last = calm[-1], _end_of_rise(head, middle, (start + top) / 2 - level)
-    if last is None or time[last] - time[first] > 0.6 * round_trip or head[last] - level < least:
+    if last is not None:
+        last = _end_of_tail(trace, pipeline, last, head[last] - level, noise)
+    if last is None or time[last] - time[first] > _LONGEST_CLOSURE * round_trip or head[last] - level < least:
         raise _refusal(
             trace,
             "shows no fast valve closure",
@@ -114,6 +119,18 @@ def _end_of_rise(head: Floats, middle: int, half_rise: float) -> int | None:
     steepest = np.maximum.accumulate(np.maximum(rises, head[middle] - head[max(middle - span, 0)]))
     level = np.flatnonzero(rises < _FLAT * steepest)
     return middle + int(level[0]) + span // 2 if len(level) else None
+
+
+def _end_of_tail(trace: Trace, pipeline: Pipeline, last: int, rise: float, noise: float) -> int:
+    """Later than `last` if the head rises on by more than line pack explains: the valve was still moving."""
+    flow = rise / float(pipeline.impedances[pipeline.section_index(trace.position)])
+    age = (trace.time[last:] - trace.time[last]) / (2 * pipeline.transit_time)
+    age = age[age < _LONGEST_CLOSURE]
+    packing = _PACKING_MARGIN * lift(pipeline, flow, 0, 1)[0] * np.sqrt(age)
+    excess = trace.values[last : last + len(age)] - trace.values[last] - packing
+    if excess.max() < _FLAT * rise + 6 * noise:
+        return last
+    return last + int((excess - excess.max() * age).argmax())  # the knee
 
 
 def _refusal(trace: Trace, cause: str, remedy: str) -> MethodError:

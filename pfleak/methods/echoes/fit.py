@@ -104,6 +104,7 @@ class Peak:
             + model.lag
             + 2 * model.round_trip / REACHES
         )
+        arrivals = np.minimum(arrivals, self.time[-1])
         heads = model.echoes(parameters, arrivals).head if len(arrivals) else arrivals
         plugged = [model.echoes(without(parameters, k), arrivals).head[k] for k in range(len(arrivals))]
         return plugged - heads
