@@ -50,6 +50,7 @@ _HOMES = {
     "detect": "detection.detect",
     "locate": "methods.locate",
     "read": "records.read",
+    "scan": "archive.scan",
     "simulate": "hydraulics.simulate",
 }
 _MODULES = ("datasets",)

@@ -10,6 +10,7 @@ from pfleak.detection.detect import detect
 from pfleak.detection.events import Event
 from pfleak.detection.monitor import FALSE_ALARMS_PER_YEAR
 from pfleak.errors import RecordError
+from pfleak.memory import require_memory
 from pfleak.methods.bank.inquiry import Inquiry
 from pfleak.methods.bank.panels import reading_panels
 from pfleak.methods.bank.search import BankSettings
@@ -24,6 +25,7 @@ from pfleak.settings import require_count, require_number
 from pfleak.signals.spikes import without_spikes
 
 _REACHES_BETWEEN_SENSORS = 18
+_MOST_WINDOWS = 1000
 
 
 def pf(
@@ -54,9 +56,15 @@ def pf(
     """
     require_count("particles", particles, 2)
     require_count("windows", windows)
+    require_number("windows", windows, 1, _MOST_WINDOWS)
     require_number("elimination_share", elimination_share, 0, 1)
     if reaches is not None:
         require_count("reaches", reaches, 2)
+        require_memory(
+            1e3 * reaches * max(particles, windows),
+            f"A bank of {reaches} candidates",
+            "Lower particles or reaches.",
+        )
     if onset is not None:
         require_number("onset", onset, 0, record.duration)
 

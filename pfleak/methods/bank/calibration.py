@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pfleak.arrays import Floats
+from pfleak.arrays import Floats, Ints
 from pfleak.hydraulics.friction import friction_slope
+from pfleak.methods.bank.waveguide import ZONES
 from pfleak.pipeline.model import Pipeline
 from pfleak.records.traces import Trace
 
@@ -15,6 +16,7 @@ from pfleak.records.traces import Trace
 # reading, and of the true friction as a share of the nominal.
 OFFSET_SHARE = 0.005
 FRICTION_SHARE = 0.12
+_ZONE_FRICTION_SHARE = 0.05  # of one zone against the rest
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,12 +50,39 @@ class Calibration:
         return self.inlet_head - loss - self.pipeline.elevation(position)
 
 
+def lengths_from_inlet(pipeline: Pipeline, position: ArrayLike) -> Floats:
+    """How many metres of each section lie before `position`."""
+    return np.clip(np.asarray(position)[..., None] - pipeline.joints[:-1], 0, np.diff(pipeline.joints))
+
+
 def loss_from_inlet(pipeline: Pipeline, flow: ArrayLike, position: ArrayLike) -> Floats:
     """Nominal steady head loss from the inlet, with shape position.shape + flow.shape."""
-    lengths = np.clip(np.asarray(position)[..., None] - pipeline.joints[:-1], 0, np.diff(pipeline.joints))
-    return lengths @ np.array(
-        [friction_slope(flow, section, pipeline.fluid) for section in pipeline.sections]
-    )
+    return lengths_from_inlet(pipeline, position) @ _slopes(pipeline, flow)
+
+
+def section_zones(pipeline: Pipeline) -> Ints:
+    """The zone of each section: its own on a line of few sections, and else by thirds of the line."""
+    if len(pipeline.sections) <= ZONES:
+        return np.arange(len(pipeline.sections))
+    middles = (pipeline.joints[1:] + pipeline.joints[:-1]) / 2
+    return (ZONES * middles / pipeline.length).astype(np.int64)
+
+
+def zone_friction(calibration: Calibration, traces: Sequence[Trace]) -> tuple[Floats, Floats]:
+    """Each zone's further factor on friction, as the steady pressures show it, and its standard error."""
+    pipeline = calibration.pipeline
+    heads = np.array([trace.kind == "head" for trace in traces])
+    lengths = lengths_from_inlet(pipeline, [trace.position for trace in traces])[heads]
+    losses = calibration.friction * lengths * _slopes(pipeline, calibration.flow)
+    by_zone = losses @ np.eye(ZONES)[section_zones(pipeline)]
+    design = np.column_stack([-by_zone, np.ones(len(by_zone))]) / calibration.tolerances[heads, None]
+    covariance = np.linalg.inv(design.T @ design + np.diag([*[_ZONE_FRICTION_SHARE**-2] * ZONES, 1e-12]))
+    change = covariance @ design.T @ (calibration.misfits / calibration.tolerances)[heads]
+    return np.clip(1 + change[:ZONES], 0.5, 2), np.sqrt(np.diag(covariance)[:ZONES])
+
+
+def _slopes(pipeline: Pipeline, flow: ArrayLike) -> Floats:
+    return np.array([friction_slope(flow, section, pipeline.fluid) for section in pipeline.sections])
 
 
 def steady_levels(traces: Sequence[Trace], first: float, last: float) -> Floats:

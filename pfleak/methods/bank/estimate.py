@@ -4,10 +4,13 @@ import math
 import os
 from dataclasses import dataclass, replace
 
+from typing import NamedTuple
+
 import numpy as np
 
 from pfleak.arrays import Floats
 from pfleak.methods.bank import waveguide as wg
+from pfleak.methods.bank.grid import ENOUGH_REACHES, MOST_STEPS_PER_SAMPLE
 from pfleak.methods.bank.model import Gains, Model
 from pfleak.methods.bank.posterior import Posterior, position_posterior
 from pfleak.methods.bank.prior import Prior, make_prior
@@ -19,11 +22,16 @@ from pfleak.signals.gaps import fill_gaps
 
 _SEARCH_READINGS_PER_TRANSIT = 12
 _RESOLUTION_RATIO = 3.5
-_WORK = float(
-    os.environ.get("WK", 6e8)
-)  # multiply-adds for one pass of the covariance at the finest resolution
+_WORK = 1.1e9  # multiply-adds for one pass of the covariance at the finest resolution
 _SEARCH_MISFIT = 0.03  # of the leak's wave: what a node's distance from the leak costs anyway
 _MOST_STARTS = 3
+_SEARCH_STEPS, _FIT_STEPS, _STEPS_PER_FRONT = 4, 8, 6
+_NOISES_PER_STEP = 4  # the clearer the wave, the finer the grid that its accuracy needs
+_ITERATIONS, _LAST_ROUNDS = 10, 4
+# Changes in −2·log-likelihood too small to go on for.
+_SEARCH_TOLERANCE, _TOLERANCE = 1.0, 0.3
+_SETTLED = 0.1  # in standard errors
+_READINGS_PER_FRONT = 3
 DEBUG = os.environ.get("DBG")
 
 
@@ -44,56 +52,115 @@ def estimate(stretch: Stretch, alarms: list[Alarm], candidates: Floats, settings
     """Locate a leak for each alarm, in the order given, and fit them together."""
     periods = _periods(stretch)
     hypothesis, searches = np.zeros(0), []
-    for count in range(1, len(alarms) + 1):
-        model = Model(stretch, periods[0], _fewest_steps(stretch, 4), 1.0, count)
-        if count == 1:
-            uncertainty = first_guess(model, *_even_signals(model))
+    for count, alarm in enumerate(alarms, 1):
+        model = Model(stretch, periods[0], _fewest_steps(stretch, _SEARCH_STEPS), 1.0, count)
         prior = make_prior(model, alarms[:count])
+        moving = _tolerant(first_guess(model, *_even_signals(model)), model, alarm)
         known = np.append(hypothesis, prior.mean[len(hypothesis) :])
-        tolerant = _tolerant(uncertainty, model, alarms[count - 1]).gains(model, known)
-        searches.append(search(model, tolerant, prior, known, alarms[count - 1], candidates, settings))
-        fits = [
-            refine(model, tolerant, prior, start, iterations=8, tolerance=1)
-            for start in _starts(searches[-1])
-        ]
-        hypothesis = min(fits, key=lambda fit: fit.cost).hypothesis
-        if DEBUG:
-            print(
-                searches[-1].positions[searches[-1].elimination.survivors].round(),
-                [round(f.cost) for f in fits],
-                hypothesis.round(4),
-            )
+        searches.append(search(model, moving.gains(model, known), prior, known, alarm, candidates, settings))
+        stage = _stage(model, prior, moving, _starts(searches[-1]), _SEARCH_TOLERANCE)
+        hypothesis = stage.fit.hypothesis
+    stage = _simplest_ends(model, prior, stage)
 
-    for level, period in enumerate(periods):
-        last = period == periods[-1]
-        model = Model(stretch, period, _fewest_steps(stretch, 8), hypothesis[wg.SPEED], len(alarms))
+    for period in periods:
+        hypothesis = stage.fit.hypothesis
+        # Finer readings add nothing once they draw the whole front.
+        last = period == periods[-1] or _shortest_opening(hypothesis) > _READINGS_PER_FRONT * period
+        steps = _finest_steps(stretch, period, hypothesis) if last else _fewest_steps(stretch, _FIT_STEPS)
+        model = Model(stretch, period, steps, hypothesis[wg.SPEED], len(alarms))
         prior = make_prior(model, alarms)
-        hypothesis = prior.clip(hypothesis)
-        uncertainty = with_free_openings(replace(uncertainty, excess=0.0), model, hypothesis)
-        for round_ in range(int(os.environ.get("RD", 3)) if last else 2):
-            if round_:
-                uncertainty = learnt(uncertainty, model, gains, fit.innovations)
-            gains = uncertainty.gains(model, hypothesis)
-            fit = refine(model, gains, prior, hypothesis, iterations=6, tolerance=0.5)
-            hypothesis = fit.hypothesis
-            if DEBUG:
-                print(
-                    period,
-                    model.size,
-                    model.steps,
-                    len(fit.innovations),
-                    round(fit.cost),
-                    hypothesis.round(4),
-                    np.sqrt(uncertainty.movement[-1]),
-                    uncertainty.inflation.round(1),
-                    np.count_nonzero(uncertainty.excess),
-                    np.sqrt(np.diag(fit.covariance))[np.searchsorted(prior.free, 7)],
-                )
-        if not last:
-            uncertainty = learnt(uncertainty, model, gains, fit.innovations)
-    columns = range(wg.LINE_COLUMNS + wg.PLACE, len(hypothesis), wg.LEAK_COLUMNS)
-    posteriors = [position_posterior(model, gains, prior, fit, column) for column in columns]
-    return Estimate(model, gains, prior, uncertainty, fit, searches, posteriors)
+        uncertainty = with_free_openings(
+            replace(stage.uncertainty, excess=0.0), model, prior.clip(hypothesis)
+        )
+        stage = _settled(model, prior, uncertainty, hypothesis, _LAST_ROUNDS if last else 2)
+        if last:
+            break
+    posteriors = [
+        position_posterior(model, stage.gains, prior, stage.fit, column) for column in _places(model)
+    ]
+    return Estimate(model, stage.gains, prior, stage.uncertainty, stage.fit, searches, posteriors)
+
+
+class _Stage(NamedTuple):
+    """A fit under one set of variances."""
+
+    uncertainty: Uncertainty
+    gains: Gains
+    fit: Fit
+
+    @property
+    def cost(self) -> float:
+        return self.fit.cost + self.gains.complexity
+
+
+def _stage(
+    model: Model, prior: Prior, uncertainty: Uncertainty, starts: list[Floats], tolerance: float
+) -> _Stage:
+    gains = uncertainty.gains(model, prior.clip(starts[0]))
+    fits = [
+        refine(model, gains, prior, start, iterations=_ITERATIONS, tolerance=tolerance) for start in starts
+    ]
+    stage = _Stage(uncertainty, gains, min(fits, key=lambda fit: fit.cost))
+    if DEBUG:
+        fit=stage.fit; print(round(model.period,4), round(model.grid.step,4),model.size, len(fit.innovations), [round(f.cost) for f in fits], round(stage.cost), fit.hypothesis[prior.free], np.sqrt(uncertainty.movement[-1]), uncertainty.inflation.max().round(1), np.count_nonzero(uncertainty.excess), np.sqrt(np.diag(fit.covariance))[np.searchsorted(prior.free, 14)].round(3))  # fmt: skip
+    return stage
+
+
+def _simplest_ends(model: Model, prior: Prior, moving: _Stage) -> _Stage:
+    """Ends that may move can hide a wrong position, so still ends are preferred if they explain as much."""
+    at_rest = replace(moving.uncertainty, movement=0 * moving.uncertainty.movement)
+    still = _stage(model, prior, at_rest, [moving.fit.hypothesis], _SEARCH_TOLERANCE)
+    return still if still.cost < moving.cost else moving._replace(uncertainty=_relearnt(model, moving))
+
+
+def _settled(model: Model, prior: Prior, uncertainty: Uncertainty, start: Floats, rounds: int) -> _Stage:
+    """Alternate between fitting and learning the variances, until the positions and their errors hold still."""
+
+    def answer(fit: Fit) -> Floats:
+        return np.array([(fit.hypothesis[column], fit.error(prior, column)) for column in _places(model)])
+
+    stage = _stage(model, prior, uncertainty, [start], _TOLERANCE)
+    for _ in range(rounds - 1):
+        before = answer(stage.fit)
+        stage = _stage(model, prior, _relearnt(model, stage), [stage.fit.hypothesis], _TOLERANCE)
+        if np.all(np.abs(answer(stage.fit) - before) < _SETTLED * before[:, 1:]):
+            break
+    return stage
+
+
+def _relearnt(model: Model, stage: _Stage) -> Uncertainty:
+    return learnt(stage.uncertainty, model, stage.gains, stage.fit.innovations)
+
+
+def _places(model: Model) -> range:
+    return range(wg.LINE_COLUMNS + wg.PLACE, wg.LINE_COLUMNS + model.leaks * wg.LEAK_COLUMNS, wg.LEAK_COLUMNS)
+
+
+def _shortest_opening(hypothesis: Floats) -> float:
+    return float(np.exp(hypothesis[wg.LINE_COLUMNS + wg.OPENING :: wg.LEAK_COLUMNS]).min())
+
+
+def _finest_steps(stretch: Stretch, period: float, hypothesis: Floats) -> float:
+    """Steps for a wave to cross in the last fit: enough to draw a sharp front, as far as the work allows."""
+    opening = _shortest_opening(hypothesis)
+    steps = _fewest_steps(stretch, _FIT_STEPS)
+    wave = hypothesis[wg.LINE_COLUMNS + wg.FLOW] * stretch.calibration.pipeline.impedances.mean()
+    clarity = wave / np.min(stretch.noise * stretch.wave_scale)
+    wanted = max(
+        _STEPS_PER_FRONT * stretch.transit / max(opening, period / 2),
+        min(clarity / _NOISES_PER_STEP, 2 * ENOUGH_REACHES),
+    )
+    while steps < wanted and not stretch.unseen and _work(stretch, period, 1.3 * steps) < _WORK / 2:
+        steps *= 1.3
+    return steps
+
+
+def _work(stretch: Stretch, period: float, fewest_steps: float) -> float:
+    per_reading = min(math.ceil(fewest_steps * period / stretch.transit), MOST_STEPS_PER_SAMPLE)
+    steps = max(per_reading * stretch.transit / period, fewest_steps)
+    reaches = min(steps / 2, ENOUGH_REACHES)
+    size = 2 * steps + 6 * reaches + 30
+    return np.ptp(stretch.times) / period * size * (len(stretch.traces) * size + 40 * reaches * per_reading)
 
 
 def _fewest_steps(stretch: Stretch, least: int) -> float:
@@ -103,16 +170,8 @@ def _fewest_steps(stretch: Stretch, least: int) -> float:
 
 def _periods(stretch: Stretch) -> list[float]:
     """Resolutions in seconds, coarse to fine; the finest is the sampling period if the work allows."""
-    duration, sensors = stretch.times[1] - stretch.times[0], len(stretch.traces)
-
-    def work(period: float) -> float:
-        crossing = max(stretch.transit / period, _fewest_steps(stretch, 8))
-        steps = duration / period * min(max(1, crossing * period / stretch.transit), 12)
-        size = 3 * crossing + 30
-        return duration / period * sensors * size**2 + steps * size * 300
-
     finest = 1
-    while work(finest * stretch.period) > _WORK:
+    while _work(stretch, finest * stretch.period, _fewest_steps(stretch, _FIT_STEPS)) > _WORK:
         finest = max(finest + 1, int(1.2 * finest))
     coarsest = max(round(stretch.transit / _SEARCH_READINGS_PER_TRANSIT / stretch.period), finest)
     levels = math.ceil(math.log(coarsest / finest, _RESOLUTION_RATIO))

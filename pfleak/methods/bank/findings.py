@@ -66,11 +66,6 @@ class Findings:
             self.orifice_coefficients(leak)[self._fully_open(leak, self.estimate.model.times)].mean()
         )
 
-    def error(self, column: int) -> float:
-        """The standard error of a column of the hypothesis."""
-        own = np.searchsorted(self.estimate.prior.free, column)
-        return float(np.sqrt(self.estimate.fit.covariance[own, own]))
-
     @cached_property
     def misfitting_sensors(self) -> list[str]:
         """The sensors that depart from the fit by more than noise and by a good part of the leak's effect."""

@@ -7,18 +7,15 @@ from itertools import pairwise
 import numpy as np
 
 from pfleak.arrays import Floats
-from pfleak.methods.bank.calibration import Calibration, loss_from_inlet
+from pfleak.methods.bank.calibration import Calibration, lengths_from_inlet, loss_from_inlet, section_zones
 from pfleak.methods.bank.waveguide import MEMORY_TERMS, Waveguide
-from pfleak.pipeline.units import GRAVITY
+from pfleak.hydraulics.unsteady_friction import memory_coefficients
 
 _SHORTEST_REACH = 2  # steps; the three-point delay needs two
 _LONGEST_REACH = 10  # steps; the wave speed can then move by 9% on one grid
-_MOST_STEPS_PER_SAMPLE = 12
-import os
+MOST_STEPS_PER_SAMPLE = 12
 
-_REFLECTION_PER_JUNCTION = float(
-    os.environ.get("RJ", 0.04)
-)  # lumped friction reflects this share of a wave, where steps allow
+ENOUGH_REACHES = 22  # friction is lumped at the junctions, and fewer would show in a sharp front
 _TABLE_POINTS = 1025
 
 
@@ -71,19 +68,18 @@ def make_grid(
     transit = (times[-1] - times[0]) / speed
     if len(inner):
         fewest_steps = max(fewest_steps, min(_SHORTEST_REACH * np.ptp(times) / np.diff(times).min(), 32))
-    step = period / min(math.ceil(period * fewest_steps / transit), _MOST_STEPS_PER_SAMPLE)
+    step = period / min(math.ceil(period * fewest_steps / transit), MOST_STEPS_PER_SAMPLE)
     slowdown = max(1.0, fewest_steps * step / transit)
     steps_per_second = slowdown / (speed * step)
 
-    friction = damping(calibration, span)
-    wanted = transit * slowdown / step * 2 * _REFLECTION_PER_JUNCTION / max(friction, 0.3)
+    wanted = transit * slowdown / step / ENOUGH_REACHES
     times, taps = _cut(times * steps_per_second, float(np.clip(wanted, _SHORTEST_REACH, _LONGEST_REACH)))
     junctions = pipeline.position_after(times / steps_per_second)
 
     # Slower waves keep the liquid's inertia if the impedance falls with them; but an impedance
     # below the friction would make the line settle far too slowly.
-    softening = max(1 / slowdown, min(1.0, friction))
-    impedance = softening * pipeline.impedances[pipeline.section_index((junctions[1:] + junctions[:-1]) / 2)]
+    softening = max(1 / slowdown, min(1.0, damping(calibration, span)))
+    sections = pipeline.section_index((junctions[1:] + junctions[:-1]) / 2)
     resistance = _resistances(calibration, junctions)
     changes = np.linspace(-flow_span, flow_span, _TABLE_POINTS)
     losses = calibration.friction * np.diff(
@@ -93,7 +89,8 @@ def make_grid(
     line = Waveguide(
         np.diff(times) * speed,
         taps,
-        impedance,
+        section_zones(pipeline)[sections],
+        softening * pipeline.impedances[sections],
         resistance,
         curvature,
         flow_span,
@@ -129,23 +126,21 @@ def _resistances(calibration: Calibration, junctions: Floats) -> Floats:
 
 
 def _friction_memory(calibration: Calibration, junctions: Floats, step: float) -> tuple[Floats, Floats]:
-    """Gains and decays per step, by junction, of the unsteady head loss.
+    """Gains and decays per step of the unsteady head loss, by junction: each has half of two reaches."""
+    pipeline = calibration.pipeline
+    terms = [
+        memory_coefficients(section, pipeline.fluid, calibration.flow, step) for section in pipeline.sections
+    ]
+    decays, gains = np.array([_fewer_terms(*section) for section in terms]).transpose(1, 0, 2)
+    edges = np.concatenate([junctions[:1], (junctions[1:] + junctions[:-1]) / 2, junctions[-1:]])
+    lengths = np.diff(lengths_from_inlet(pipeline, edges), axis=0)
+    return lengths @ gains, lengths @ decays / lengths.sum(axis=1, keepdims=True)
 
-    Per metre that loss is 4√ν/(gAD) times the flow's rate of change convolved with e^(−bt)/√(πt)
-    (Vardy and Brown; b = 144ν/D² gives Zielke's laminar total). The kernel is an integral of
-    exponentials e^(−(b+p)t)/(π√p) over rates p, summed here in bands a factor of eight apart.
-    """
-    pipeline, viscosity = calibration.pipeline, calibration.pipeline.fluid.kinematic_viscosity
-    sections = [pipeline.sections[index] for index in pipeline.section_index(junctions)]
-    diameter, area = np.array([(section.diameter, section.area) for section in sections]).T[..., None]
-    reynolds = np.maximum(abs(calibration.flow) * diameter / (area * viscosity), 1.0)
-    fading = (
-        np.maximum(reynolds ** np.log10(15.29 / reynolds**0.0567) / 12.86, 36) * 4 * viscosity / diameter**2
-    )
-    lengths = np.diff(junctions, prepend=junctions[0]) + np.diff(junctions, append=junctions[-1])
-    edges = np.append(4 / step / 8.0 ** np.arange(MEMORY_TERMS), 0)
-    rates = fading + (edges[:-1] + edges[1:] + np.sqrt(edges[:-1] * edges[1:])) / 3
-    weights = -2 * np.diff(np.sqrt(edges)) / np.pi
-    decay = np.exp(-rates * step)
-    strength = 0.5 * lengths[:, None] * 4 * math.sqrt(viscosity) / (GRAVITY * area * diameter)
-    return strength * weights * (1 - decay) / (rates * step), decay
+
+def _fewer_terms(decay: Floats, gain: Floats) -> tuple[Floats, Floats]:
+    """Neighbouring exponentials merged, keeping their first step and their sum over time."""
+    lasting = gain / (1 - decay)
+    share = np.cumsum(np.cbrt(lasting * lasting * gain))
+    group = np.minimum((MEMORY_TERMS * (share - share[0]) / share[-1]).astype(int), MEMORY_TERMS - 1)
+    gain, lasting = (np.bincount(group, values, MEMORY_TERMS) for values in (gain, lasting))
+    return np.where(gain > 0, 1 - gain / (lasting + 1e-300), 0.0), gain

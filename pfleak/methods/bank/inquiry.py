@@ -140,7 +140,10 @@ class Inquiry:
         }
         if model.grid.slowdown > 1:
             self.settings["waves_slowed_by"] = model.grid.slowdown
-        elif findings.error(wg.SPEED) < _MEASURED_SPEED_ERROR and not findings.misfitting_sensors:
+        elif (
+            findings.estimate.fit.error(findings.estimate.prior, wg.SPEED) < _MEASURED_SPEED_ERROR
+            and not findings.misfitting_sensors
+        ):
             self.wave_speed = (
                 hypothesis[wg.SPEED] * calibration.pipeline.length / calibration.pipeline.transit_time
             )

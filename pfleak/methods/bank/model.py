@@ -29,6 +29,11 @@ class Gains:
     gains: Floats
     variances: Floats
 
+    @property
+    def complexity(self) -> float:
+        """What a fit's cost lacks to be compared across filters: the log-determinant."""
+        return float(np.log(self.variances).sum())
+
 
 class Model:
     """A stretch at one resolution. A hypothesis is a row of `waveguide` columns in metres and seconds,
@@ -52,7 +57,7 @@ class Model:
             sensors=len(stretch.traces),
         )
         line = self.grid.line
-        self.readings: Readings = averaged(stretch.traces, period, stretch.times[0] - 0.5 * stretch.period)
+        self.readings: Readings = averaged(stretch, period)
         # The filter starts two crossings early, so that the line need not be still at the first sample.
         lead = 2 * int(line.tap.sum())
         if stretch.unseen:
@@ -96,7 +101,16 @@ class Model:
         start, stop = np.searchsorted(self.observations.step, (first, last))
         innovations = np.empty((len(lanes), stop - start))
         wg.advance(
-            self.grid.line, self.observations, gains.gains, lanes, states, first, last, innovations, history
+            self.grid.line,
+            self.observations,
+            gains.gains,
+            lanes,
+            states,
+            first,
+            last,
+            start,
+            innovations,
+            history,
         )
         innovations /= np.sqrt(gains.variances[start:stop])
         return innovations
@@ -157,7 +171,7 @@ class Model:
             self.grid.place(stretch.positions)[sensor],
             stretch.is_flow[sensor],
             value,
-            np.clip(disagreement, -0.1, 0.1)[sensor] * value,
+            np.clip(disagreement, -0.1, 0.1)[sensor],
             np.where(stretch.is_flow | (not stretch.nominal), 0.0, -losses)[sensor],
         )
 
@@ -171,7 +185,7 @@ class Model:
         unread = wg.Observations(*(column[:0] for column in self.observations))
         nothing = np.zeros((0, 0))
         lanes = np.tile(lane, (self.size, 1))
-        wg.advance(self.grid.line, unread, nothing, lanes, states, 0, 1, nothing, _NO_HISTORY)
+        wg.advance(self.grid.line, unread, nothing, lanes, states, 0, 1, 0, nothing, _NO_HISTORY)
 
         ages = np.rint(self.observations.age * _AGES_PER_STEP).astype(np.int64)
         kinds, output_of = np.unique(
@@ -189,9 +203,13 @@ class Model:
         line, reaches = self.grid.line, len(self.grid.line.delay)
         place = float(self.grid.place(self.stretch.positions[sensor]))
         reach = min(int(place), reaches - 1)
-        share, transit = place - reach, line.delay[reach] / lane[wg.SPEED]
-        b = line.impedance[reach] * lane[wg.SPEED] * lane[wg.IMPEDANCE]
-        resistance = line.resistance[reach] * lane[wg.FRICTION]
+        speed = lane[wg.SPEED] * lane[wg.ZONE_SPEED + line.zone[reach]]
+        share, transit, b = (
+            place - reach,
+            line.delay[reach] / speed,
+            line.impedance[reach] * speed * lane[wg.IMPEDANCE],
+        )
+        resistance = line.resistance[reach] * lane[wg.FRICTION] * lane[wg.ZONE_FRICTION + line.zone[reach]]
 
         def past(channel: int, delay: float) -> Floats:
             first, *weights = wg.stencil.py_func(age + delay * transit, 0, line.depth)

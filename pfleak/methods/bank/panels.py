@@ -15,7 +15,7 @@ _MOST_POINTS = 1000
 def reading_panels(stretch: Stretch) -> list[Panel]:
     """The readings alone, for a record with no leak."""
     period = max(stretch.period, np.ptp(stretch.times) / _MOST_POINTS)
-    return _sensor_panels(stretch, averaged(stretch.traces, period, stretch.times[0] - stretch.period / 2))
+    return _sensor_panels(stretch, averaged(stretch, period))
 
 
 def signal_panels(findings: Findings) -> list[Panel]:

@@ -55,7 +55,9 @@ def position_posterior(model: Model, gains: Gains, prior: Prior, fit: Fit, colum
         hypotheses = prior.clip(fit.hypothesis + np.outer(positions - best, direction))
         residuals = residuals_of(model, gains, prior, hypotheses)
         residuals -= residuals @ others @ others.T
-        return np.einsum("ij,ij->i", residuals, residuals)
+        # A straight path out of a curved valley overstates the cost, so the parabola caps it.
+        parabola = fit.cost + (positions - best) ** 2 / covariance[own, own]
+        return np.minimum(np.einsum("ij,ij->i", residuals, residuals), parabola)
 
     reach = _FIRST_REACH * np.sqrt(covariance[own, own])
     positions = np.linspace(max(best - reach, low), min(best + reach, high), _POINTS)

@@ -1,6 +1,7 @@
 """From the bank's survivors to a continuous position: a likelihood fit on the same model."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -31,7 +32,12 @@ class Fit:
     def innovations(self) -> Floats:
         return self.residuals[: -len(self.jacobian)]
 
-    @property
+    def error(self, prior: Prior, column: int) -> float:
+        """The standard error of a free column."""
+        own = np.searchsorted(prior.free, column)
+        return float(np.sqrt(self.covariance[own, own]))
+
+    @cached_property
     def covariance(self) -> Floats:
         scale = np.linalg.norm(self.jacobian, axis=1)
         unit = self.jacobian / scale[:, None]
@@ -53,10 +59,11 @@ def refine(
     for _ in range(iterations):
         jacobian = _jacobian(model, gains, prior, hypothesis, residuals)
         cost = residuals @ residuals
-        trials = _trials(prior, hypothesis, residuals, jacobian)
+        trials = _trials(prior, hypothesis, residuals, jacobian, _DAMPINGS[:1])
         hoped = cost - np.sum((residuals + (trials[0] - hypothesis)[prior.free] @ jacobian) ** 2)
-        outcomes = residuals_of(model, gains, prior, trials[:1])
+        outcomes = residuals_of(model, gains, prior, trials)
         if cost - outcomes[0] @ outcomes[0] < 0.3 * abs(hoped) and abs(hoped) > tolerance:
+            trials = np.vstack([trials, _trials(prior, hypothesis, residuals, jacobian, _DAMPINGS[1:])])
             outcomes = np.vstack([outcomes, residuals_of(model, gains, prior, trials[1:])])
         costs = np.einsum("ij,ij->i", outcomes, outcomes)
         if costs.min() < cost:
@@ -73,15 +80,17 @@ def _jacobian(model: Model, gains: Gains, prior: Prior, hypothesis: Floats, resi
     return (nudged - residuals) / nudges[free, None]
 
 
-def _trials(prior: Prior, hypothesis: Floats, residuals: Floats, jacobian: Floats) -> Floats:
+def _trials(
+    prior: Prior, hypothesis: Floats, residuals: Floats, jacobian: Floats, dampings: tuple[float, ...]
+) -> Floats:
     """A step for each damping. A column that would cross its bound stops there, and the rest adapt."""
     free = prior.free
     scale = np.linalg.norm(jacobian, axis=1)
     unit = jacobian / scale[:, None]
     normal, gradient = unit @ unit.T, unit @ residuals
     low, high = ((bound - hypothesis)[free] * scale for bound in (prior.low, prior.high))
-    trials = np.tile(hypothesis, (len(_DAMPINGS), 1))
-    for trial, damping in zip(trials, _DAMPINGS, strict=True):
+    trials = np.tile(hypothesis, (len(dampings), 1))
+    for trial, damping in zip(trials, dampings, strict=True):
         damped = normal + np.diag(damping * (1 + 30 * (scale * prior.spread[free]) ** -2.0))
         step, loose = np.zeros(len(free)), np.ones(len(free), bool)
         while loose.any():

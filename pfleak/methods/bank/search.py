@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pfleak.arrays import Floats
+from pfleak.memory import require_memory
 from pfleak.methods.bank import waveguide as wg
 from pfleak.methods.bank.model import Gains, Model
 from pfleak.methods.bank.prior import Prior
@@ -51,6 +52,13 @@ def search(
     settings: BankSettings,
 ) -> Search:
     """Find where the last leak of the hypothesis `known` is; earlier leaks stay as they are."""
+    lanes = len(positions) * settings.particles
+    require_memory(
+        8.0 * lanes * (model.fresh_states(1).size + 3 * len(known))
+        + 16.0 * settings.particles * len(gains.variances),
+        f"A bank of {len(positions)} candidates with {settings.particles} particles each",
+        "Lower particles or reaches.",
+    )
     bank = _Bank(model, gains, prior, known, alarm, positions, settings)
     elimination = eliminate(
         bank.advance,

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pfleak.arrays import Floats
-from pfleak.methods.bank.calibration import FRICTION_SHARE, loss_from_inlet
+from pfleak.methods.bank.calibration import FRICTION_SHARE, Calibration, loss_from_inlet
 from pfleak.methods.bank.selection import between, with_noise_floor
 from pfleak.methods.bank.stretch import Alarm, Stretch
 from pfleak.records.traces import Trace
@@ -70,8 +70,8 @@ def standing_stretch(record: Stretch, baseline: Stretch | None, flow: float) -> 
     start = record.times[0]
     unseen = start - max(2 * record.settling, 8 * record.period), start
     traces = between(record.traces, start, start + max(_MOST_SAMPLES * record.period, 4 * record.settling))
-    if baseline is None or len(traces) < len(record.traces):
-        traces = traces if len(traces) == len(record.traces) else list(record.traces)
+    if len(traces) < len(record.traces):
+        traces = list(record.traces)
     if baseline is None:
         stretch = replace(record, traces=traces, calibration=_nominal(record), unseen=unseen, nominal=True)
     else:
@@ -80,7 +80,7 @@ def standing_stretch(record: Stretch, baseline: Stretch | None, flow: float) -> 
     return with_noise_floor(stretch), Alarm(0.9 * unseen[0] + 0.1 * start, None, flow)
 
 
-def _nominal(record: Stretch):
+def _nominal(record: Stretch) -> Calibration:
     calibration = record.calibration
     losses = loss_from_inlet(calibration.pipeline, calibration.flow, record.positions)
     levels = np.where(record.is_flow, calibration.flow, (calibration.inlet_head or 0.0) - losses)

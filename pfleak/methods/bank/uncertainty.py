@@ -1,6 +1,5 @@
 """How much the ends of the line move, and how far each reading can be trusted; both learnt from the fit."""
 
-import os
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,16 +7,19 @@ import numpy as np
 from pfleak.arrays import Floats
 from pfleak.methods.bank import waveguide as wg
 from pfleak.methods.bank.model import Gains, Model
-from pfleak.methods.bank.readings import moving_sum
 
-_WANDER_SAMPLES = float(
-    os.environ.get("WS", 15)
-)  # a quiet end may drift by one noise level in about this many samples
+_WANDER_SAMPLES = 15  # a quiet end may drift by one noise level in about this many samples
 _SCALES = (1, 3, 9, 27)  # in samples: how long a movement is looked for
-_FIRST_SHARE = float(
-    os.environ.get("FS", 0.5)
-)  # of any visible change, put down to the ends before a leak is fitted
+_FIRST_SHARE = 0.5  # of any visible change, put down to the ends before a leak is fitted
+_CLEAR_CHANGE = 4.0  # standard errors
+_KEPT_SHARE = 0.5  # of a movement's square; under 1, so that mere noise dies out in few rounds
+# As shares of a leak's flow: how far it may leave its opening law over a stretch, and while it opens.
+_LEAK_DRIFT, _OPENING_FREEDOM = 0.01, 0.1
 _UNSEEN_WAVES = 3.0  # how far the ends may move between two records, in largest waves
+_CLEAR_CORRELATION = 3.0  # standard errors
+# Blocks are shorter than the stretches whose means place a leak, and the fit absorbs part of a slow error.
+_UNSEEN_CORRELATION = 2.0
+_SHARED_CORRELATION = 1 / 3
 _MISFIT_SAMPLES = 5
 _MISFIT_RATIO = 5.0  # a mean square this high over five samples has odds of 1 in 7,000
 
@@ -56,7 +58,8 @@ class Uncertainty:
     def noise(self, model: Model) -> Floats:
         """Variance of each reading."""
         readings = model.readings
-        return (model.stretch.noise**2 * self.inflation)[readings.sensor] / readings.count + self.excess
+        own = (model.stretch.noise**2 * self.inflation)[readings.sensor] / readings.count
+        return own + readings.sharpness + self.excess
 
     def gains(self, model: Model, hypothesis: Floats) -> Gains:
         return model.gains(hypothesis, self.drift(model), self.noise(model))
@@ -68,11 +71,10 @@ def first_guess(model: Model, signals: Floats, times: Floats) -> Uncertainty:
     waves = signals * stretch.wave_scale
     periods = np.array([np.ptp(trace.time) / (len(trace.time) - 1) for trace in stretch.traces])
     noise = (stretch.noise * stretch.wave_scale) ** 2 * periods / period
-    rate = np.zeros(len(times))
+    rate, totals = np.zeros(len(times)), np.cumsum(np.vstack([np.zeros(waves.shape[1]), waves]), axis=0)
     for width in (width for width in _SCALES if 2 * width < len(times)):
-        totals = np.cumsum(np.vstack([np.zeros(waves.shape[1]), waves]), axis=0)
         change = (totals[2 * width :] - 2 * totals[width:-width] + totals[: -2 * width]) / width
-        clear = np.maximum(change**2 - 4**2 * 2 * noise / width, 0).max(axis=1)
+        clear = np.maximum(change**2 - _CLEAR_CHANGE**2 * 2 * noise / width, 0).max(axis=1)
         inner = slice(width, len(times) - width + 1)
         rate[inner] = np.maximum(rate[inner], clear / width**2 * min(width, 3))
     reach = 2 * int(np.ceil(stretch.transit / period)) + 3
@@ -89,14 +91,12 @@ def with_free_openings(uncertainty: Uncertainty, model: Model, hypothesis: Float
     edges = _edges(model)
     columns = [np.interp(edges, uncertainty.times, movement) for movement in uncertainty.movement.T[:2]]
     for leak in hypothesis[wg.LINE_COLUMNS :].reshape(-1, wg.LEAK_COLUMNS):
-        movement = 0.01**2 * np.clip((edges - leak[wg.OPENS]) / np.ptp(edges), 0, None)
+        movement = _LEAK_DRIFT**2 * np.clip((edges - leak[wg.OPENS]) / np.ptp(edges), 0, None)
         for moment, length in (
             () if model.stretch.unseen else ((wg.OPENS, wg.OPENING), (wg.CLOSES, wg.CLOSING))
         ):
             span = 1.5 * np.exp(leak[length]) + 2 * model.period
-            movement += float(os.environ.get("LO", 0.1)) ** 2 * np.clip(
-                (edges - leak[moment]) / span + 0.5, 0, 1
-            )
+            movement += _OPENING_FREEDOM**2 * np.clip((edges - leak[moment]) / span + 0.5, 0, 1)
         columns.append(leak[wg.FLOW] ** 2 * movement)
     return replace(uncertainty, times=edges, movement=np.column_stack(columns))
 
@@ -116,34 +116,50 @@ def learnt(uncertainty: Uncertainty, model: Model, gains: Gains, innovations: Fl
         )
         coherence = np.maximum(coherence, together)
     near = 2 * per_sample + 1
-    needed = moving_sum(squares * coherence, near) / near
-    needed *= float(os.environ.get("ND", 0.5))
+    needed = _KEPT_SHARE * moving_sum(squares * coherence, near) / near
     movement = np.vstack([np.zeros(changes.shape[1]), np.cumsum(needed, axis=0)])
 
-    inflation, excess = uncertainty.inflation.copy(), np.zeros(len(innovations))
-    expected = gains.variances - uncertainty.excess
+    return Uncertainty(_edges(model), movement, *_noise_beyond_white(uncertainty, model, gains, innovations))
+
+
+def _noise_beyond_white(
+    uncertainty: Uncertainty, model: Model, gains: Gains, innovations: Floats
+) -> tuple[Floats, Floats]:
+    """Each sensor's inflation and each reading's excess, from how the innovations outgrow white noise."""
+    plain = replace(uncertainty, inflation=np.ones_like(uncertainty.inflation), excess=0.0)
+    expected = np.maximum(gains.variances - uncertainty.noise(model), 0) + plain.noise(model)
     scores = innovations * np.sqrt(gains.variances / expected)
+    inflation, excess = plain.inflation, np.zeros(len(scores))
     for sensor, own in enumerate(model.readings.by_sensor()):
         power = moving_sum(scores[own] ** 2, _MISFIT_SAMPLES) / _MISFIT_SAMPLES
-        usual = max(float(np.median(power)), 1.0)
-        poor = power > _MISFIT_RATIO * usual
+        poor = power > _MISFIT_RATIO * max(float(np.median(power)), 1.0)
         excess[own] = np.where(poor, np.maximum(power, scores[own] ** 2) * expected[own], 0)
-        ratio = long_run_variance(np.where(poor, scores[own] / np.sqrt(power + 1e-300), scores[own]))
-        inflation[sensor] = max(inflation[sensor] * ratio, 0.8) if ratio > 1 else inflation[sensor]
-    return Uncertainty(_edges(model), movement, inflation, excess)
+        inflation[sensor] = long_run_variance(scores[own] / np.sqrt(np.where(poor, power, 1.0)))
+    # Where one sensor's noise is plainly correlated, the others' is seldom white, though the test may miss it.
+    return np.maximum(inflation, inflation.max() ** _SHARED_CORRELATION), excess
 
 
 def long_run_variance(scores: Floats) -> float:
-    """The largest variance per sample that block means of `scores` clearly show; 1 if they look white."""
+    """The variance per sample that long means of `scores` have; 1 unless they are clearly not unit white noise."""
     largest, width = 1.0, 1
     totals = np.cumsum(np.append(0.0, scores))
-    while width <= len(scores) // 8:
+    while width <= len(scores) // 6:
         ratio = float(np.mean((totals[width:] - totals[:-width]) ** 2)) / width
-        if ratio > 1 + 3 * np.sqrt((2 + 4 * width**2) / (3 * width * len(scores))):
-            largest = max(largest, ratio)
+        # The χ² limit of Wilson and Hilferty, for overlapping blocks.
+        spread = (2 + 4 * width**2) / (27 * width * len(scores))
+        if ratio > (1 - spread + _CLEAR_CORRELATION * np.sqrt(spread)) ** 3:
+            largest = max(largest, ratio if width < 4 else 1 + _UNSEEN_CORRELATION * (ratio - 1))
         width *= 2
     return largest
 
 
 def _edges(model: Model) -> Floats:
     return model.origin + model.grid.step * (np.arange(model.steps + 1) - 0.5)
+
+
+def moving_sum(values: Floats, width: int) -> Floats:
+    """The sum over `width` neighbours along the first axis, centred, with zeros beyond the ends."""
+    totals = np.zeros((len(values) + width, *values.shape[1:]))
+    np.cumsum(values, axis=0, out=totals[width // 2 + 1 :][: len(values)])
+    totals[width // 2 + 1 + len(values) :] = totals[width // 2 + len(values)]
+    return totals[width:] - totals[: len(values)]

@@ -18,13 +18,17 @@ import numpy as np
 
 from pfleak.arrays import Bools, Floats, Ints, inline_kernel, kernel
 
-# Columns of a lane's parameters. The first four scale the nominal line.
-SPEED, IMPEDANCE, FRICTION, UNSTEADY, INLET_REFLECTION, OUTLET_REFLECTION, METER_GAIN = range(7)
-LINE_COLUMNS = 7
+# Columns of a lane's parameters. The first five scale the calibrated line.
+SPEED, IMPEDANCE, FRICTION, CURVATURE, UNSTEADY, INLET_REFLECTION, OUTLET_REFLECTION, METER_GAIN = range(8)
+# A line of several sections has up to three zones, each with further factors on speed and friction.
+ZONES = 3
+ZONE_SPEED, ZONE_FRICTION, LINE_COLUMNS = 8, 8 + ZONES, 8 + 2 * ZONES
 # Then, for each leak: its place in reaches, flow and pressure head at the steady level, times in steps.
 PLACE, FLOW, HEAD, OPENS, OPENING, CLOSES, CLOSING, EASING = range(8)
 LEAK_COLUMNS = 8
-MEMORY_TERMS = 3
+MEMORY_TERMS = 4
+_EXCESS, _TRANSIT, _B, _SLOPE, _BEND = range(5)
+_BLOCK_STEPS = 16
 
 
 class Waveguide(NamedTuple):
@@ -32,6 +36,7 @@ class Waveguide(NamedTuple):
 
     delay: Floats  # steps that a wave takes at the nominal speed
     tap: Ints  # the whole number of steps about which that delay is interpolated
+    zone: Ints
     impedance: Floats
     resistance: Floats  # d(head loss)/d(flow) at the steady flow
     curvature: Floats  # head loss beyond that slope, tabulated over flow changes of ±flow_span
@@ -52,13 +57,27 @@ class Observations(NamedTuple):
     place: Floats
     is_flow: Bools
     value: Floats
-    gain_effect: Floats  # what a unit METER_GAIN adds to the reading
-    friction_effect: Floats  # and a unit of FRICTION, where the steady level was not measured
+    gain_effect: Floats  # what a unit METER_GAIN adds to the sensor's gain
+    friction_effect: (
+        Floats  # what a unit of FRICTION adds to the reading, where the steady level was not measured
+    )
+
+
+class _Layout(NamedTuple):
+    """Where things are in a lane's state; `now` is the start of the newest slot."""
+
+    now: int
+    width: int
+    depth: int
+    ring: int
+    flows: int
+    memories: int
 
 
 @inline_kernel
-def _wrapped(index: int, size: int) -> int:
-    return index - size if index >= size else index
+def _wrapped(index: int, size: int) -> np.uint64:
+    """Unsigned, which spares numba's test for a negative index."""
+    return np.uint64(index - size if index >= size else index)
 
 
 @inline_kernel
@@ -76,23 +95,23 @@ def stencil(age: float, youngest: int, depth: int) -> tuple[int, float, float, f
 
 
 @inline_kernel
-def _past(state: Floats, channel: int, age: float, youngest: int, width: int, depth: int) -> float:
-    """A channel's value `age` steps ago; `channel` is its index in the newest slot."""
-    first, w0, w1, w2, w3 = stencil(age, youngest, depth)
-    ring, index = width * depth, channel + first * width
+def _past(state: Floats, at: _Layout, channel: int, age: float, youngest: int) -> float:
+    """A channel's value `age` steps ago, from slots no younger than `youngest`."""
+    first, w0, w1, w2, w3 = stencil(age, youngest, at.depth)
+    index = at.now + channel + first * at.width
     return (
-        w0 * state[_wrapped(index, ring)]
-        + w1 * state[_wrapped(index + width, ring)]
-        + w2 * state[_wrapped(index + 2 * width, ring)]
-        + w3 * state[_wrapped(index + 3 * width, ring)]
+        w0 * state[_wrapped(index, at.ring)]
+        + w1 * state[_wrapped(index + at.width, at.ring)]
+        + w2 * state[_wrapped(index + 2 * at.width, at.ring)]
+        + w3 * state[_wrapped(index + 3 * at.width, at.ring)]
     )
 
 
 @inline_kernel
-def _arrival(state: Floats, index: int, excess: float, width: int, ring: int) -> float:
+def _arrival(state: Floats, at: _Layout, index: int, excess: float) -> float:
     """The wave that left `excess` steps before the one at `index`. Three points keep the loop passive."""
-    younger, older = state[_wrapped(index - width, ring)], state[_wrapped(index + width, ring)]
-    middle = state[_wrapped(index, ring)]
+    younger, older = state[_wrapped(index - at.width, at.ring)], state[_wrapped(index + at.width, at.ring)]
+    middle = state[_wrapped(index, at.ring)]
     return middle + 0.5 * excess * (older - younger + excess * (older + younger - 2 * middle))
 
 
@@ -113,6 +132,139 @@ def _ramp(elapsed: float, length: float, easing: float) -> float:
     return x + easing * x * (1 - x) * (2 * x - 1)
 
 
+@inline_kernel
+def _scale_reaches(line: Waveguide, own: Floats, reaches: Floats) -> None:
+    """Fill a row for each reach with its properties in one lane."""
+    for reach in range(len(reaches)):
+        speed = own[SPEED] * own[ZONE_SPEED + line.zone[reach]]
+        friction = own[FRICTION] * own[ZONE_FRICTION + line.zone[reach]]
+        excess = min(max(line.delay[reach] / speed - line.tap[reach], -1.0), 1.0)
+        reaches[reach, _EXCESS], reaches[reach, _TRANSIT] = excess, line.tap[reach] + excess
+        reaches[reach, _B] = line.impedance[reach] * speed * own[IMPEDANCE]
+        reaches[reach, _SLOPE], reaches[reach, _BEND] = (
+            friction * line.resistance[reach],
+            friction * own[CURVATURE],
+        )
+
+
+@inline_kernel
+def _leak(
+    line: Waveguide,
+    own: Floats,
+    reaches: Floats,
+    state: Floats,
+    at: _Layout,
+    step: int,
+    leak: int,
+    waves: Floats,
+) -> tuple[float, float]:
+    """Open a leak for this step and add its waves to those arriving at its reach's ends.
+
+    Returns its pressure head, and its skew: junctions each take half a reach's friction, and the
+    skew is the resistance that belongs on the leak's other side.
+    """
+    column = LINE_COLUMNS + leak * LEAK_COLUMNS
+    reach = min(int(own[column + PLACE]), len(reaches) - 1)
+    share, transit, b = own[column + PLACE] - reach, reaches[reach, _TRANSIT], reaches[reach, _B]
+    flow = 0.5 * (state[at.flows + reach] + state[at.flows + reach + 1])
+    bend, steepening = _curved(line.curvature, reach, flow, line.flow_span)
+    skew = (share - 0.5) * (reaches[reach, _SLOPE] + reaches[reach, _BEND] * steepening)
+    loss = reaches[reach, _SLOPE] * flow + reaches[reach, _BEND] * bend
+    incoming = _past(state, at, 2 * reach, share * transit, 1) + _past(
+        state, at, 2 * reach + 1, (1 - share) * transit, 1
+    )
+    head = max(own[column + HEAD] + 0.5 * incoming + (0.5 - share) * loss, 0.0)
+    opening = _ramp(step - own[column + OPENS], own[column + OPENING], own[column + EASING])
+    opening -= _ramp(step - own[column + CLOSES], own[column + CLOSING], own[column + EASING])
+    orifice = own[column + FLOW] * max(opening, 0.0) / math.sqrt(own[column + HEAD])
+    # q = λ√(h − B·q/2), solved for q.
+    relief = 0.25 * b * orifice
+    lost = orifice * (math.sqrt(relief * relief + head) - relief) + state[at.ring + 2 + leak]
+    channel = 2 * len(reaches) + leak
+    state[at.now + channel] = lost
+    waves[reach + 1, 0] -= (b + skew) * _past(state, at, channel, (1 - share) * transit, 0)
+    waves[reach, 1] -= (b - skew) * _past(state, at, channel, share * transit, 0)
+    return head - 0.5 * b * lost, skew
+
+
+@inline_kernel
+def _junctions(
+    line: Waveguide, own: Floats, reaches: Floats, state: Floats, at: _Layout, waves: Floats
+) -> None:
+    """Solve each junction for its flow from the arriving waves, and send waves on."""
+    last = len(reaches)
+    for junction in range(last + 1):
+        left, right = max(junction - 1, 0), min(junction, last - 1)
+        half = 0.25 if junction in (0, last) else 0.5  # an end has one half-reach, counted twice here
+        before = state[at.flows + junction]
+        slope = half * (reaches[left, _SLOPE] + reaches[right, _SLOPE])
+        drop = half * reaches[left, _BEND] * _curved(line.curvature, left, before, line.flow_span)[0]
+        drop += half * reaches[right, _BEND] * _curved(line.curvature, right, before, line.flow_span)[0]
+        memory = at.memories + junction * MEMORY_TERMS
+        for term in range(MEMORY_TERMS):
+            gain = own[UNSTEADY] * line.memory_gain[junction, term]
+            state[memory + term] = line.memory_decay[junction, term] * state[memory + term] - gain * before
+            slope += gain
+            drop += state[memory + term]
+
+        f, g, b_left, b_right = waves[junction, 0], waves[junction, 1], reaches[left, _B], reaches[right, _B]
+        if junction == 0:
+            passing = 1 - own[INLET_REFLECTION]
+            flow = (state[at.ring] - passing * (g + drop)) / (2 * b_right + passing * slope)
+        elif junction == last:
+            passing = 1 - own[OUTLET_REFLECTION]
+            flow = (passing * (f - drop) - state[at.ring + 1]) / (2 * b_left + passing * slope)
+        else:
+            flow = (f - g - drop) / (b_left + b_right + slope)
+        if junction < last:
+            state[at.now + 2 * junction] = g + 2 * b_right * flow
+        if junction > 0:
+            state[at.now + 2 * junction - 1] = f - 2 * b_left * flow
+        state[at.flows + junction] = flow
+        for term in range(MEMORY_TERMS):
+            state[memory + term] += own[UNSTEADY] * line.memory_gain[junction, term] * flow
+
+
+@inline_kernel
+def _sensed(
+    line: Waveguide,
+    own: Floats,
+    reaches: Floats,
+    state: Floats,
+    at: _Layout,
+    skews: Floats,
+    place: float,
+    age: float,
+    is_flow: bool,
+) -> float:
+    """The flow or head at `place`, `age` steps ago."""
+    reach = min(int(place), len(reaches) - 1)
+    share, transit, b = place - reach, reaches[reach, _TRANSIT], reaches[reach, _B]
+    f = _past(state, at, 2 * reach, age + share * transit, 0)
+    g = _past(state, at, 2 * reach + 1, age + (1 - share) * transit, 0)
+    for leak in range(line.leaks):
+        source = own[LINE_COLUMNS + leak * LEAK_COLUMNS + PLACE]
+        if min(int(source), len(reaches) - 1) == reach:
+            lost = _past(state, at, 2 * len(reaches) + leak, age + abs(place - source) * transit, 0)
+            if place > source:
+                f -= (b + skews[leak]) * lost
+            else:
+                g -= (b - skews[leak]) * lost
+    flow = 0.5 * (f - g) / b
+    if is_flow:
+        return flow
+    # The delay lines are level; the true head slopes across the reach.
+    loss = (
+        reaches[reach, _SLOPE] * flow
+        + reaches[reach, _BEND] * _curved(line.curvature, reach, flow, line.flow_span)[0]
+    )
+    nearest = reach + int(share > 0.5)
+    whole = 2.0 if nearest in (0, len(reaches)) else 1.0
+    for term in range(MEMORY_TERMS):
+        loss += whole * state[at.memories + nearest * MEMORY_TERMS + term]
+    return 0.5 * (f + g) + (0.5 - share) * loss
+
+
 @kernel
 def advance(
     line: Waveguide,
@@ -122,125 +274,62 @@ def advance(
     states: Floats,
     first_step: int,
     last_step: int,
+    first_reading: int,
     innovations: Floats,
     leak_history: Floats,
 ) -> None:
     """Run every lane from `first_step` up to `last_step`, correcting it by the shared Kalman `gains`.
 
-    Fills `innovations[lane, reading]`, counting from the first reading of these steps, and, if it
-    has rows, `leak_history[step, leak]` with the first lane's leak flow and pressure head.
+    Fills `innovations[lane, reading - first_reading]` and, if it has rows, `leak_history[step, leak]`
+    with the last lane's leak flow and pressure head.
     """
-    delay, tap, impedance, resistance, curvature, span, memory_gain, memory_decay, depth, leaks, _ = line
-    reaches = len(delay)
-    width = 2 * reaches + leaks
-    ring = width * depth
-    offsets = ring + 2 + leaks
+    count = len(line.delay)
+    width = 2 * count + line.leaks
+    ring = width * line.depth
+    offsets = ring + 2 + line.leaks
     flows = offsets + line.sensors
-    memories = flows + reaches + 1
-    forward, backward = np.zeros(reaches + 1), np.zeros(reaches + 1)
-    skew = np.zeros(leaks)
-    first_reading = 0
-    while first_reading < len(readings.step) and readings.step[first_reading] < first_step:
-        first_reading += 1
+    scaled, waves, skews = np.empty((len(states), count, 5)), np.zeros((count + 1, 2)), np.zeros(line.leaks)
+    for lane in range(len(states)):
+        _scale_reaches(line, parameters[lane], scaled[lane])
+
+    # Lanes take turns through a few steps at a time: the gains stay in cache, and so does the state.
     stop = first_reading
-
-    for step in range(first_step, last_step):
-        now = (-step * width) % ring
+    for block in range(first_step, last_step, _BLOCK_STEPS):
         start = stop
-        while stop < len(readings.step) and readings.step[stop] == step:
-            stop += 1
         for lane in range(len(states)):
-            state, own = states[lane], parameters[lane]
-            slowness, friction = 1 / own[SPEED], own[FRICTION]
-            stiffness = own[SPEED] * own[IMPEDANCE]
+            state, own, reaches, stop = states[lane], parameters[lane], scaled[lane], start
+            now = (-block * width) % ring
+            for step in range(block, min(block + _BLOCK_STEPS, last_step)):
+                at = _Layout(now, width, line.depth, ring, flows, flows + count + 1)
+                for reach in range(count):
+                    index = now + line.tap[reach] * width + 2 * reach
+                    waves[reach + 1, 0] = _arrival(state, at, index, reaches[reach, _EXCESS])
+                    waves[reach, 1] = _arrival(state, at, index + 1, reaches[reach, _EXCESS])
+                for leak in range(line.leaks):
+                    head, skews[leak] = _leak(line, own, reaches, state, at, step, leak, waves)
+                    if len(leak_history):
+                        leak_history[step, leak, 0] = state[now + 2 * count + leak]
+                        leak_history[step, leak, 1] = head
+                _junctions(line, own, reaches, state, at, waves)
 
-            for reach in range(reaches):
-                index, excess = now + tap[reach] * width + 2 * reach, delay[reach] * slowness - tap[reach]
-                forward[reach + 1] = _arrival(state, index, excess, width, ring)
-                backward[reach] = _arrival(state, index + 1, excess, width, ring)
-
-            for leak in range(leaks):
-                at = LINE_COLUMNS + leak * LEAK_COLUMNS
-                reach = min(int(own[at + PLACE]), reaches - 1)
-                share, transit = own[at + PLACE] - reach, delay[reach] * slowness
-                b, channel = impedance[reach] * stiffness, now + 2 * reaches + leak
-                flow = 0.5 * (state[flows + reach] + state[flows + reach + 1])
-                bend, steepening = _curved(curvature, reach, flow, span)
-                # Junctions each take half a reach's friction; `skew` moves the rest to the leak's side.
-                skew[leak] = (share - 0.5) * friction * (resistance[reach] + steepening)
-                incoming = _past(state, now + 2 * reach, share * transit, 1, width, depth)
-                incoming += _past(state, now + 2 * reach + 1, (1 - share) * transit, 1, width, depth)
-                loss = friction * (resistance[reach] * flow + bend)
-                head = max(own[at + HEAD] + 0.5 * incoming + (0.5 - share) * loss, 0.0)
-                opening = _ramp(step - own[at + OPENS], own[at + OPENING], own[at + EASING])
-                opening -= _ramp(step - own[at + CLOSES], own[at + CLOSING], own[at + EASING])
-                orifice = own[at + FLOW] * max(opening, 0.0) / math.sqrt(own[at + HEAD])
-                # q = λ√(h − B·q/2), solved for q.
-                relief = 0.25 * b * orifice
-                lost = orifice * (math.sqrt(relief * relief + head) - relief) + state[ring + 2 + leak]
-                state[channel] = lost
-                forward[reach + 1] -= (b + skew[leak]) * _past(
-                    state, channel, (1 - share) * transit, 0, width, depth
-                )
-                backward[reach] -= (b - skew[leak]) * _past(state, channel, share * transit, 0, width, depth)
-                if lane == 0 and len(leak_history):
-                    leak_history[step, leak, 0], leak_history[step, leak, 1] = lost, head - 0.5 * b * lost
-
-            for junction in range(reaches + 1):
-                before = state[flows + junction]
-                left, right = max(junction - 1, 0), min(junction, reaches - 1)
-                half = 0.5 if left != right else 0.25  # an end junction has one half-reach
-                slope = half * friction * (resistance[left] + resistance[right])
-                drop = _curved(curvature, left, before, span)[0] + _curved(curvature, right, before, span)[0]
-                drop *= half * friction
-                memory = memories + junction * MEMORY_TERMS
-                for term in range(MEMORY_TERMS):
-                    gain = own[UNSTEADY] * memory_gain[junction, term]
-                    state[memory + term] = memory_decay[junction, term] * state[memory + term] - gain * before
-                    slope += gain
-                    drop += state[memory + term]
-                b_left, b_right = impedance[left] * stiffness, impedance[right] * stiffness
-                if junction == 0:
-                    passing = 1 - own[INLET_REFLECTION]
-                    flow = (state[ring] - passing * (backward[0] + drop)) / (2 * b_right + passing * slope)
-                elif junction == reaches:
-                    passing = 1 - own[OUTLET_REFLECTION]
-                    flow = (passing * (forward[junction] - drop) - state[ring + 1]) / (
-                        2 * b_left + passing * slope
+                while stop < len(readings.step) and readings.step[stop] == step:
+                    expected = _sensed(
+                        line,
+                        own,
+                        reaches,
+                        state,
+                        at,
+                        skews,
+                        readings.place[stop],
+                        readings.age[stop],
+                        readings.is_flow[stop],
                     )
-                else:
-                    flow = (forward[junction] - backward[junction] - drop) / (b_left + b_right + slope)
-                if junction < reaches:
-                    state[now + 2 * junction] = backward[junction] + 2 * b_right * flow
-                if junction > 0:
-                    state[now + 2 * junction - 1] = forward[junction] - 2 * b_left * flow
-                state[flows + junction] = flow
-                for term in range(MEMORY_TERMS):
-                    state[memory + term] += own[UNSTEADY] * memory_gain[junction, term] * flow
-
-            for reading in range(start, stop):
-                place, age = readings.place[reading], readings.age[reading]
-                reach = min(int(place), reaches - 1)
-                share, transit, b = place - reach, delay[reach] * slowness, impedance[reach] * stiffness
-                f = _past(state, now + 2 * reach, age + share * transit, 0, width, depth)
-                g = _past(state, now + 2 * reach + 1, age + (1 - share) * transit, 0, width, depth)
-                for leak in range(leaks):
-                    source = own[LINE_COLUMNS + leak * LEAK_COLUMNS + PLACE]
-                    if min(int(source), reaches - 1) == reach:
-                        delayed = age + abs(place - source) * transit
-                        lost = _past(state, now + 2 * reaches + leak, delayed, 0, width, depth)
-                        if place > source:
-                            f -= (b + skew[leak]) * lost
-                        else:
-                            g -= (b - skew[leak]) * lost
-                expected = 0.5 * (f - g) / b
-                if not readings.is_flow[reading]:
-                    loss = resistance[reach] * expected + _curved(curvature, reach, expected, span)[0]
-                    expected = 0.5 * (f + g) + (0.5 - share) * friction * loss
-                expected += state[offsets + readings.sensor[reading]]
-                expected += own[METER_GAIN] * readings.gain_effect[reading]
-                expected += (friction - 1) * readings.friction_effect[reading]
-                surprise = readings.value[reading] - expected
-                innovations[lane, reading - first_reading] = surprise
-                for index in range(gains.shape[1]):
-                    state[index] += gains[reading, index] * surprise
+                    expected *= 1 + own[METER_GAIN] * readings.gain_effect[stop]
+                    expected += state[offsets + readings.sensor[stop]]
+                    expected += (own[FRICTION] - 1) * readings.friction_effect[stop]
+                    surprise = readings.value[stop] - expected
+                    innovations[lane, stop - first_reading] = surprise
+                    for index in range(gains.shape[1]):
+                        state[index] += gains[stop, index] * surprise
+                    stop += 1
+                now = now - width if now else ring - width
