@@ -1,6 +1,7 @@
 """A record as the locators see it: heads and flows at known places, on one true clock."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -21,7 +22,7 @@ class Trace:
     values: Floats
     stated_noise: float | None = None
 
-    @property
+    @cached_property
     def period(self) -> float:
         """The usual time between samples, s."""
         return float(np.median(np.diff(self.time)))
