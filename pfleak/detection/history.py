@@ -18,6 +18,7 @@ class History:
     Attributes:
         first: The number of the oldest row held.
         stop: The number of the next row to come.
+        tick: Seconds per row.
         balance: The balance from row `first` on.
     """
 
@@ -26,12 +27,13 @@ class History:
         self.balance = np.empty((0, COLUMNS))
         table = np.empty((0, sensors))
         self._rows = Rows(np.empty(0), np.empty(0), table, table, table, table.astype(np.int8))
-        self._tick = tick
+        self.tick = tick
 
     def make_room(self) -> int:
         """Forget old rows if need be, and say how many can be added."""
         if self.stop - self.first == _CAPACITY:
-            for table in (self.balance, *self._rows):
+            tables: tuple[np.ndarray, ...] = self.balance, *self._rows
+            for table in tables:
                 table[:DEPTH] = table[-DEPTH:]
             self.first = self.stop - DEPTH
         return _CAPACITY - (self.stop - self.first)
@@ -55,7 +57,7 @@ class History:
     def time(self, row: float) -> float:
         """Seconds at a row, which may have a fraction. What lies in an outage is put at its end."""
         index = max(int(np.ceil(row)) - self.first, 0)
-        return float(self._rows.time[index] - (-row % 1) * self._tick)
+        return float(self._rows.time[index] - (-row % 1) * self.tick)
 
     def known(self, row: int) -> float:
         """Seconds at which a row could be judged."""
@@ -74,7 +76,7 @@ class History:
         rows = self._slice(first - _LONGEST_SILENCE, last + 1)
         time = self._rows.time[rows][np.isfinite(self._rows.readings[rows, column])]
         gaps = np.diff(time)[time[1:] >= self.time(first)]
-        return float(gaps.max()) / self._tick - 1 if len(gaps) and time[0] <= self.time(first) else np.inf
+        return float(gaps.max()) / self.tick - 1 if len(gaps) and time[0] <= self.time(first) else np.inf
 
     def noise(self, row: int) -> Floats:
         """Every sensor's noise."""

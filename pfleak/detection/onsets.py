@@ -21,9 +21,14 @@ class Ramp(NamedTuple):
     stop: int
 
     @property
+    def length(self) -> int:
+        """Rows from start to stop."""
+        return self.stop - self.start
+
+    @property
     def onset(self) -> float:
         """The row, with a fraction: an abrupt change fell midway between its two rows."""
-        return self.start + 0.5 / (self.stop - self.start)
+        return self.start + 0.5 / self.length
 
 
 def fit_ramp(series: Floats, first: int, sign: float, penalty: float = 0.0) -> Ramp:

@@ -9,8 +9,9 @@ from pfleak.detection.events import EventKind, Log
 from pfleak.detection.health import DROPOUT, MEMORY, Rows, States
 from pfleak.detection.history import DEPTH, History
 from pfleak.detection.layout import Layout
-from pfleak.detection.leaks import NEVER, Leaks
+from pfleak.detection.leaks import Leaks
 from pfleak.detection.onsets import Front, Ramp, arrivals, first_arrival, fit_ramp
+from pfleak.detection.shift import NEVER
 from pfleak.detection.witnesses import Comparison, inner_source
 
 _FAST, _SLOW = 4, 48
@@ -31,10 +32,10 @@ class Operations:
         due: The row at which the pending stir is to be classed.
     """
 
-    def __init__(self, layout: Layout, history: History, log: Log, leaks: Leaks, tick: float) -> None:
+    def __init__(self, layout: Layout, history: History, log: Log, leaks: Leaks) -> None:
         self._layout, self._history, self._log, self._leaks = layout, history, log, leaks
         pipeline = layout.pipeline
-        self._tick, self._transit = tick, math.ceil(pipeline.transit_time / tick)
+        self._transit = math.ceil(pipeline.transit_time / history.tick)
         self._wait = 3 * self._transit + _SLOW
         self._sensors = np.zeros(len(layout.columns), _SENSOR)
         self._sensors["slow"], self._sensors["ratio"] = np.nan, 1 / _FAST
@@ -46,16 +47,8 @@ class Operations:
     def stirs(self, rows: Rows) -> Bools:
         """Which of the next rows begin a stir."""
         begins = np.zeros(len(rows.time), np.bool_)
-        _find_stirs(
-            rows.values,
-            rows.noise,
-            rows.states,
-            self._sensors,
-            self._clock,
-            self._wait,
-            self._transit,
-            begins,
-        )
+        state = self._sensors, self._clock
+        _find_stirs(rows.values, rows.noise, rows.states, *state, self._wait, self._transit, begins)
         return begins
 
     def begin(self, row: int) -> None:
@@ -74,51 +67,47 @@ class Operations:
         fronts = arrivals(history, quiet, first, row + 1)
         if not fronts:
             return
-        earliest = first_arrival(fronts)
+        column = first_arrival(fronts)
+        sign = 0 if metered else inner_source(self._layout, history, fronts)
+        if sign and self._leaks.timed(sign, fronts[column].ramp, row):
+            return
         seen = Comparison.of(history, quiet, first, (stir + row) // 2, row + 1)
-        change = seen.change()
-        ramp = fit_ramp(history.values(quiet, row + 1)[:, earliest], quiet, change[earliest])
-        when = {"onset": history.time(fronts[earliest].ramp.onset), "alarm": history.known(row)}
-        evidence = {
-            f"change in {name}": float(c) for name, c in zip(self._layout.columns, change, strict=True)
-        }
-        lasting = np.abs(change) > _MOVED_SIGMAS * seen.error(np.eye(len(change)))
-        if len(fronts) == 1 and lasting.sum() <= 1 and len(change) > 1:
-            if lasting[earliest]:
-                name = self._layout.columns[earliest]
-                reason = f"{name} moved to a new level, and no other sensor moved."
-                self._log.add(
-                    kind="sensor fault", sensor=name, fault="jump", reason=reason, evidence=evidence, **when
-                )
-            return
-        sign = 0 if metered else inner_source(self._layout, history, fronts, self._tick)
-        if sign and self._leaks.timed(sign, fronts[earliest].ramp, row):
-            return
-        self._log.add(evidence=evidence, **when, **self._operation(fronts, change, ramp, metered))
+        change, columns = seen.change, self._layout.columns
+        if len(fronts) == 1 < len(columns) and (lasting := _moved(seen)).sum() <= 1:
+            if not lasting[column]:
+                return
+            reason = f"{columns[column]} jumped to a new level, and no other sensor moved."
+            found = {"kind": "sensor fault", "sensor": columns[column], "fault": "jump", "reason": reason}
+        else:
+            ramp = fit_ramp(history.values(quiet, row + 1)[:, column], quiet, change[column])
+            found = self._operation(fronts, seen, ramp, metered)
+        evidence = {f"change in {name}": size for name, size in zip(columns, change.tolist(), strict=True)}
+        onset = history.time(fronts[column].ramp.onset)
+        self._log.add(onset=onset, alarm=history.known(row), evidence=evidence, **found)
 
     def _operation(
-        self, fronts: dict[int, Front], change: Floats, ramp: Ramp, metered: bool
+        self, fronts: dict[int, Front], seen: Comparison, ramp: Ramp, metered: bool
     ) -> dict[str, str]:
-        layout = self._layout
-        flows, heads = change[layout.is_flow], change[~layout.is_flow]
-        if len(flows) and len(heads):
+        """The kind of a stir that several sensors share, and the reason."""
+        is_flow, change, before = self._layout.is_flow, seen.change, seen.before[-1]
+        if is_flow.any() and not is_flow.all():
             # A wave from the inlet moves head and flow the same way; one from the outlet, opposite ways.
-            from_inlet = flows.mean() * heads.mean() > 0
+            from_inlet = change[is_flow].sum() * change[~is_flow].sum() > 0
+        elif self._transit > 2:
+            from_inlet = fronts[min(fronts)].ramp.onset < fronts[max(fronts)].ramp.onset
         else:
-            columns = sorted(fronts)
-            lead = fronts[columns[-1]].ramp.onset - fronts[columns[0]].ramp.onset
-            from_inlet = lead > 0 if self._transit > 2 else abs(change[0]) > abs(change[-1])
-        now = self._history.values(self._stir - 1, self._stir)[0]
-        forward = np.nansum(now[layout.is_flow]) >= 0 if len(flows) else not now[0] < now[-1]
-        abrupt = (ramp.stop - ramp.start - 1) * self._tick <= max(_ABRUPT, layout.pipeline.transit_time / 2)
+            from_inlet = abs(change[0]) > abs(change[-1])
+        forward = before[is_flow].sum() >= 0 if is_flow.any() else before[0] >= before[-1]
+        abrupt = ramp.length - 1 <= max(_ABRUPT / self._history.tick, self._transit / 2)
         kind: EventKind = "pump change" if from_inlet == forward and abrupt else "valve change"
         manner, end = "An abrupt" if abrupt else "A gradual", "inlet" if from_inlet else "outlet"
-        loss = (
-            "No lasting loss followed"
-            if metered
-            else "Without two flow meters, a leak near there looks alike"
-        )
+        loss = "No lasting loss followed" if metered else "Without two meters, a leak near there looks alike"
         return {"kind": kind, "reason": f"{manner} change came from the {end}. {loss}."}
+
+
+def _moved(seen: Comparison) -> Bools:
+    """Which sensors are at a new level."""
+    return np.abs(seen.change) > _MOVED_SIGMAS * seen.error(np.eye(len(seen.noise)))
 
 
 @kernel

@@ -38,7 +38,8 @@ USUAL_WANDER, _WHITE = 0.012, 1.2
 _PRESSURE_SIGMAS = 4.0
 _WORST_GAIN = 0.1
 # Running totals: of the loss, and then of that volume, the pack, the doubt, the flow and the pressure.
-_TOTALS = _VOLUME, _VOLUMES, _PACKS, _DOUBTS, _FLOWS, _PRESSURES = range(6)
+# NumPy integers, since numba would compile a function anew for each plain constant.
+_TOTALS = _VOLUME, _VOLUMES, _PACKS, _DOUBTS, _FLOWS, _PRESSURES = np.arange(6)
 
 
 class Step(NamedTuple):

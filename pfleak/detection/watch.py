@@ -11,9 +11,10 @@ from pfleak.detection.faults import Faults
 from pfleak.detection.health import DROPOUT, HEALTHY, Rows, Screen
 from pfleak.detection.history import DEPTH, History
 from pfleak.detection.layout import Layout
-from pfleak.detection.leaks import NEVER, Leaks
+from pfleak.detection.leaks import Leaks
 from pfleak.detection.meters import choose_meters
 from pfleak.detection.operations import Operations
+from pfleak.detection.shift import NEVER
 from pfleak.detection.steps import alarm_sigmas
 from pfleak.detection.ticks import LONGEST_FILLED_GAP, Ticker, choose_tick
 
@@ -54,8 +55,8 @@ class Watch:
         self._sigmas = alarm_sigmas(false_alarms, tick)
         self._history = History(len(layout.columns), tick)
         self._faults = Faults(layout.columns, self._history, log)
-        self._leaks = Leaks(layout, self._history, log, tick)
-        self._operations = Operations(layout, self._history, log, self._leaks, tick)
+        self._leaks = Leaks(layout, self._history, log)
+        self._operations = Operations(layout, self._history, log, self._leaks)
         self._live = np.zeros(len(layout.columns), np.bool_)
         self._balance: Balance | None = None
         self._time, self._rebalanced = np.inf, 0

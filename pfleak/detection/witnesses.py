@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from pfleak.arrays import Floats
+from pfleak.arrays import Bools, Floats
 from pfleak.detection.history import History
 from pfleak.detection.layout import Layout
 from pfleak.detection.meters import Meter
@@ -27,22 +27,23 @@ _STATION = 0.01
 
 
 class Comparison(NamedTuple):
-    """Every sensor's readings before a change and after it, and its noise."""
+    """Every sensor's readings before a change and after it, its noise, and its change in mean."""
 
     before: Floats
     after: Floats
     noise: Floats
+    change: Floats
+    present: Bools
 
     @classmethod
     def of(cls, history: History, quiet: int, first: int, settled: int, stop: int) -> "Comparison":
         """Rows `quiet` to `first` against `settled` to `stop`. A sensor with no readings counts as zero."""
         before, after = history.values(quiet, first), history.values(settled, stop)
         present = np.isfinite(before[0])
-        return cls(np.where(present, before, 0.0), np.where(present, after, 0.0), history.noise(first))
-
-    def change(self) -> Floats:
-        """Each sensor's change in mean."""
-        return self.after.mean(axis=0) - self.before.mean(axis=0)
+        if not present.all():
+            before, after = np.where(present, before, 0.0), np.where(present, after, 0.0)
+        change = after.sum(axis=0) / len(after) - before.sum(axis=0) / len(before)
+        return cls(before, after, history.noise(first), change, present)
 
     def white_error(self, weights: Floats) -> Floats:
         """The standard error, from white noise, of the change in each combination of sensors."""
@@ -69,10 +70,10 @@ def second_opinion(
     A leak lowers every pressure, raises the flow upstream of it and lowers it downstream of it. A meter
     that jumps moves nothing else.
     """
-    change = seen.change()
+    change = seen.change
     heights = np.abs(change) * layout.to_head
     suspect = int(heights.argmax())
-    others = (seen.before.any(axis=0) | seen.after.any(axis=0)) & (np.arange(len(change)) != suspect)
+    others = seen.present & (np.arange(len(change)) != suspect)
     least = max(_ASTIR * heights[suspect], _ASTIR_FLOW * throughput * layout.pipeline.impedances[0])
     errors = seen.white_error(np.diag(layout.to_head))
     if (heights < _SURE_SIGMAS * errors).all():
@@ -98,15 +99,15 @@ def second_opinion(
 
 def pressures_followed(layout: Layout, loss: float, seen: Comparison) -> bool:
     """Whether the mean pressure clearly fell with a new `loss`, or rose as it went. True if there is none."""
-    gauges = ~layout.is_flow & seen.after.any(axis=0)
+    gauges = ~layout.is_flow & seen.present
     if not gauges.any():
         return True
     weights = -np.sign(loss) * gauges / gauges.sum()
     faintest = _FAINTEST_ECHO * abs(loss) * layout.pipeline.impedances[0]
-    return bool(seen.change() @ weights > max(_SURE_SIGMAS * seen.error(weights[:, None])[0], faintest))
+    return bool(seen.change @ weights > max(_SURE_SIGMAS * seen.error(weights[:, None])[0], faintest))
 
 
-def inner_source(layout: Layout, history: History, fronts: dict[int, Front], tick: float) -> int:
+def inner_source(layout: Layout, history: History, fronts: dict[int, Front]) -> int:
     """1 if a fall in pressure began between two sensors, −1 if a rise did, and 0 otherwise.
 
     A wave from beyond a pair of sensors takes the whole travel time from one to the other.
@@ -115,7 +116,7 @@ def inner_source(layout: Layout, history: History, fronts: dict[int, Front], tic
     first = first_arrival(fronts)
     for pair in pairwise(gauges):
         near, far = sorted((fronts[column] for column in pair), key=lambda front: front.sure)
-        travel = np.ptp(layout.pipeline.travel_time(layout.positions[list(pair)])) / tick
+        travel = np.ptp(layout.pipeline.travel_time(layout.positions[list(pair)])) / history.tick
         blur = sum(0.25 + (f.sure - f.ramp.start) / 4 for f in (near, far))
         blur += sum(history.silence(c, fronts[c].ramp.start, fronts[c].sure) for c in pair)
         clear = min(abs(near.height), abs(far.height)) > _CLEAR_FRONT and near.height * far.height > 0
@@ -155,7 +156,7 @@ def station(layout: Layout, meters: tuple[Meter, Meter], seen: Comparison) -> st
     if np.abs(layout.positions[columns] / pipeline.length - [0, 1, 0, 1]).max() > _STATION:
         return None
     head_in, head_out, inflow, outflow = seen.before.mean(axis=0)[columns]
-    rise_in, rise_out, more_in, more_out = seen.change()[columns]
+    rise_in, rise_out, more_in, more_out = seen.change[columns]
     flows = (inflow + outflow) / 2 + np.array([0.0, more_out, more_in])
     nominal = np.diff(pipeline.joints) @ [friction_slope(flows, s, pipeline.fluid) for s in pipeline.sections]
     fall = head_in - head_out

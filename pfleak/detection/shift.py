@@ -1,0 +1,118 @@
+"""One change in the loss, measured again as more rows come."""
+
+import math
+
+import numpy as np
+
+from pfleak.detection.balance import FLOW, LOSS
+from pfleak.detection.events import Event
+from pfleak.detection.history import DEPTH, History
+from pfleak.detection.onsets import RAMP_PENALTY, Ramp, arrivals, first_arrival, fit_ramp
+from pfleak.detection.steps import Step
+from pfleak.detection.witnesses import Comparison
+
+NEVER = 2**62
+# Rows that give a level to within a fraction of the noise: the unit of every wait here.
+PATIENCE = 64
+LONGEST_REVIEW = DEPTH // 4
+
+
+class Shift:
+    """A rise or fall in the loss, which may raise several alarms as it grows. All places are rows.
+
+    Attributes:
+        step: Its first alarm.
+        ramp: Its course.
+        quiet: Where the steady stretch before it begins.
+        due: When to look at it again.
+        size: The change in m³/s.
+        on_line: Whether it is known to be in the line, not in a sensor.
+        echo: The size up to which it may be the wake of the shift before.
+        distrusted: A sensor that was at fault just before.
+        absence: When the meters were last seen, if the shift showed at their return.
+        event: The leak that it opened.
+        inherited: That leak's flow, if the leak was found earlier by other means.
+        fault: The sensor fault that explains it.
+        has_closed: Whether it ended a leak.
+    """
+
+    def __init__(self, history: History, step: Step, floor: int, transit: int, settling: int) -> None:
+        self._history, self._transit, self._settling = history, transit, settling
+        first = max(floor, step.row - max(6 * step.width, PATIENCE))
+        self.step, self.last_alarm = step, step.row
+        self.ramp = self._fitted(first, step.row)
+        quiet = max(floor, self.ramp.start - 8 * max(settling, PATIENCE), step.row - LONGEST_REVIEW)
+        self.quiet = min(quiet, self.ramp.start)
+        self.due = NEVER
+        self.size = self.echo = self._before = 0.0
+        self.on_line = self.has_closed = False
+        self.distrusted: str | None = None
+        self.absence: int | None = None
+        self.event: Event | None = None
+        self.inherited: float | None = None
+        self.fault: Event | None = None
+        self._onset: float | None = None
+
+    @property
+    def sign(self) -> float:
+        """1 for a rise in the loss, and −1 for a fall."""
+        return math.copysign(1.0, self.step.size)
+
+    @property
+    def throughput(self) -> float:
+        """The flow before the change, m³/s."""
+        return abs(float(self._history.series(FLOW, self.quiet, self.ramp.start + 1).mean()))
+
+    def is_continued_by(self, later: "Shift") -> bool:
+        """Whether a later alarm is this change still growing."""
+        growing = max(self._settling, 2 * (self.last_alarm - self.ramp.start), PATIENCE // 4)
+        soon = later.ramp.start - self.last_alarm < growing
+        return later.sign == self.sign and soon and later.step.row - self.ramp.start < LONGEST_REVIEW
+
+    def measure(self, row: int) -> Comparison:
+        """Update the ramp and the size with the rows up to `row`, and return what the sensors did."""
+        history, start = self._history, self.ramp.start
+        if row - start <= max(4 * (self.last_alarm - start), 2 * PATIENCE):
+            ramp = self._fitted(max(self.quiet, start - max(row - start, PATIENCE // 2)), row)
+            if ramp.start < self.step.row and ramp != self.ramp:
+                self.ramp, self._onset = ramp, None
+        start, stop = self.ramp
+        # A fitted ramp starts a little late, and the loss is whole once the wave has reached both meters.
+        calm = max(start - self.ramp.length // 4, self.quiet) + 1
+        third = max((2 * start + row) // 3, start + 1)
+        settled = min(max(stop, start + self._transit, third), row - (row - start) // 4)
+        self._before = float(history.series(LOSS, self.quiet, calm).mean())
+        self.size = float(history.series(LOSS, settled, row + 1).mean()) - self._before
+        quiet = self.quiet
+        if self.absence is not None:
+            quiet, calm = self.absence - 4 * PATIENCE, self.absence
+        return Comparison.of(history, quiet, calm, settled if self.on_line else third, row + 1)
+
+    def undoing(self, row: int) -> Step | None:
+        """The fall, if a young leak has gone before the step test had a reference to see that by."""
+        age = row - self.ramp.start
+        if not self.event or row <= self.last_alarm or age > max(6 * self._settling, 2 * PATIENCE):
+            return None
+        left = float(self._history.series(LOSS, row - age // 3, row + 1).mean()) - self._before
+        return Step(row, age // 3, left - self.size, self.step.threshold) if left < self.size / 5 else None
+
+    def onset(self, row: int) -> float:
+        """Seconds at the first arrival at any sensor, which on a long line is sharper than the ramp."""
+        if self._onset is None:
+            start, stop = self.ramp
+            onset, first = self.ramp.onset, start - max(self._transit, self.ramp.length) // 2
+            if self._transit > 4 and first - self.quiet >= PATIENCE // 4:
+                quiet = max(self.quiet, first - 2 * PATIENCE)
+                fronts = arrivals(self._history, quiet, first, min(row, stop + self._transit) + 1)
+                earliest = fronts[first_arrival(fronts)].ramp.onset if fronts else math.inf
+                onset = earliest if first <= earliest <= max(stop, start + self._transit // 2) else onset
+            self._onset = self._history.time(onset)
+        return self._onset
+
+    def course_of(self, column: int, sign: float, row: int) -> Ramp:
+        """One sensor's own ramp."""
+        scores = self._history.values(self.quiet, row + 1)[:, column] / self._history.noise(row)[column]
+        return fit_ramp(np.nan_to_num(scores), self.quiet, sign, RAMP_PENALTY)
+
+    def _fitted(self, first: int, row: int) -> Ramp:
+        return fit_ramp(self._history.series(LOSS, first, row + 1), first, self.step.size)
