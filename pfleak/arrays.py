@@ -31,6 +31,10 @@ def inline_kernel(function: _Function) -> _Function:
     from numba import njit
 
     # Without reference counting, passing an array costs nothing; such a helper cannot allocate.
-    return cast(
-        _Function, njit(fastmath=_FASTMATH, error_model="numpy", forceinline=True, _nrt=False)(function)
-    )
+    options: dict[str, Any] = {
+        "fastmath": _FASTMATH,
+        "error_model": "numpy",
+        "forceinline": True,
+        "_nrt": False,
+    }
+    return cast(_Function, njit(**options)(function))

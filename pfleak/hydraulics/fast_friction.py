@@ -6,7 +6,7 @@ import numpy as np
 from numpy.polynomial.polynomial import polyvander
 
 from pfleak.arrays import Floats
-from pfleak.hydraulics.friction import LAMINAR_LIMIT, TURBULENT_LIMIT
+from pfleak.hydraulics.friction import LAMINAR_LIMIT, TURBULENT_LIMIT, swamee_jain
 from pfleak.pipeline.parts import Fluid, Section
 from pfleak.pipeline.units import GRAVITY
 
@@ -47,7 +47,7 @@ def friction_coefficients(section: Section, fluid: Fluid, length: float = 1.0) -
 def _swamee_jain_ratio(relative_roughness: float) -> tuple[Floats, Floats]:
     """Least relative error by Sanathanan–Koerner iteration. The coefficients come out positive: no pole."""
     reynolds = np.geomspace(LAMINAR_LIMIT, _HIGHEST_REYNOLDS, 120)
-    factor = 0.25 / np.log10(relative_roughness / 3.7 + 5.74 / reynolds**0.9) ** 2
+    factor = swamee_jain(reynolds, relative_roughness)
     powers = polyvander(reynolds / LAMINAR_LIMIT, DEGREE)
     denominator = np.poly(-np.geomspace(1, 1e4, DEGREE))[::-1].astype(float)
     for _ in range(_REWEIGHTINGS):

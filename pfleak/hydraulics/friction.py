@@ -11,18 +11,23 @@ LAMINAR_LIMIT = 2000.0
 TURBULENT_LIMIT = 4000.0
 
 
-def friction_factor(reynolds: ArrayLike, relative_roughness: float) -> Floats:
-    """Darcy f: 64/Re up to Re 2000, and f = 0.25 / log10(ε/3.7D + 5.74/Re^0.9)² from 4000 (Swamee–Jain).
+def swamee_jain(reynolds: Floats, relative_roughness: float) -> Floats:
+    """Turbulent Darcy f = 0.25 / log10(ε/3.7D + 5.74/Re^0.9)², for ε/D up to 0.05 and Re from 4000 to 10⁸.
 
-    A smooth step blends the two between. Swamee–Jain holds for ε/D up to 0.05 and Re up to 10⁸.
+    >>> round(float(swamee_jain(np.array(1e5), 1e-4)), 4)
+    0.0185
+    """
+    return 0.25 / np.log10(relative_roughness / 3.7 + 5.74 / reynolds**0.9) ** 2
+
+
+def friction_factor(reynolds: ArrayLike, relative_roughness: float) -> Floats:
+    """Darcy f: 64/Re up to Re 2000, Swamee–Jain from 4000, and a smooth step between the two.
 
     >>> friction_factor([1000, 1e5], 1e-4).round(4).tolist()
     [0.064, 0.0185]
     """
     reynolds = np.asarray(reynolds, float)
-    turbulent = (
-        0.25 / np.log10(relative_roughness / 3.7 + 5.74 / np.maximum(reynolds, LAMINAR_LIMIT) ** 0.9) ** 2
-    )
+    turbulent = swamee_jain(np.maximum(reynolds, LAMINAR_LIMIT), relative_roughness)
     share = np.clip((reynolds - LAMINAR_LIMIT) / (TURBULENT_LIMIT - LAMINAR_LIMIT), 0, 1)
     share = share * share * (3 - 2 * share)
     return (1 - share) * 64 / reynolds + share * turbulent

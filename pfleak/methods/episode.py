@@ -30,7 +30,6 @@ _FEWEST_SAMPLES = 8
 _MOST_SAMPLES = 2000  # Later samples add little to a grid's accuracy, and cost time.
 _SIGNIFICANT = 5.0  # standard errors
 _METER_REPEATABILITY = 0.003
-_SUSPECT_IMBALANCE = 0.015
 _FEWEST_TRANSITS = 4
 _OUTAGE_SAMPLES = 16
 _LIGHT_DAMPING = 0.3  # The line's resistance over its impedance.
@@ -117,7 +116,7 @@ def first_leak(
     elif alarmed or onset is not None:
         quiet = _before(scene, start - pipeline.transit_time / 2)
     else:
-        return _unlocated(scene, _standing_imbalance(scene.traces), detected=False)
+        return _unlocated(scene, [], detected=False)
 
     episode = _episode(scene, quiet, start)
     least = max(_SIGNIFICANT * episode.guess_error, _METER_REPEATABILITY * abs(episode.calibration.flow))
@@ -274,17 +273,6 @@ def _imbalance(
         )
     variance = noise[meters] ** 2 @ (1 / counts[meters] + [1 / len(values) for values in flows])
     return float(flows[0].mean() - flows[1].mean()), math.sqrt(variance)
-
-
-def _standing_imbalance(ordered: Sequence[Trace]) -> list[str]:
-    inflow, outflow = (float(np.median(trace.values)) for trace in ordered[INFLOW:INTERIOR])
-    if inflow - outflow <= max(_SUSPECT_IMBALANCE * abs(inflow), 3 * noise_level(ordered[INFLOW].values)):
-        return []
-    share = (inflow - outflow) / max(abs(inflow), abs(outflow))
-    return [
-        f"The flow meters differ by {share:.1%} throughout: a meter's error, a wrong unit, or a leak older "
-        "than the record. To look for such a leak, give a leak-free record as baseline=."
-    ]
 
 
 def _unlocated(scene: Scene, warnings: Sequence[str], **fields: Any) -> Result:

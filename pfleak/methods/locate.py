@@ -12,7 +12,7 @@ from pfleak.errors import MethodError, SettingError, suggestion
 from pfleak.methods.bank.scheduler import worker_count
 from pfleak.methods.evidence import coverage
 from pfleak.methods.needs import NEEDS
-from pfleak.methods.plausibility import check_plausibility
+from pfleak.methods.plausibility import check_plausibility, doubts_about_no_leak
 from pfleak.methods.result import Result
 from pfleak.pipeline.model import Pipeline, PipelineLike, as_pipeline
 from pfleak.records.read import READ_OPTIONS, read
@@ -73,6 +73,9 @@ def locate(
     result = function(record, line, **options)
     if not isinstance(result, Result):
         raise MethodError(f"Method {name!r} returned a {type(result).__name__}. Return a pfleak.Result.")
+    warnings += result.warnings
+    if not result.detected:
+        warnings += doubts_about_no_leak(record, line, has_baseline=options.get("baseline") is not None)
     return replace(
         result,
         method=name,
@@ -80,7 +83,7 @@ def locate(
         leaks=tuple(
             replace(leak, onset_time=leak.onset_time or _clock(record, leak.onset)) for leak in result.leaks
         ),
-        warnings=(*warnings, *result.warnings),
+        warnings=tuple(warnings),
         coverage=coverage(record),
     )
 

@@ -14,7 +14,15 @@ from pfleak.memory import require_memory
 from pfleak.methods.bank.inquiry import Inquiry
 from pfleak.methods.bank.panels import reading_panels
 from pfleak.methods.bank.search import BankSettings
-from pfleak.methods.bank.selection import between, calibrated, leak_stretches, without_faults
+from pfleak.methods.bank.selection import (
+    LASTING_FAULTS,
+    OPERATIONS,
+    between,
+    calibrated,
+    leak_stretches,
+    without_faults,
+)
+from pfleak.methods.bank.standing import standing_flow, standing_stretch
 from pfleak.methods.bank.stretch import Alarm, Stretch
 from pfleak.methods.needs import require
 from pfleak.methods.result import Result
@@ -26,6 +34,7 @@ from pfleak.signals.spikes import without_spikes
 
 _REACHES_BETWEEN_SENSORS = 18
 _MOST_WINDOWS = 1000
+_LIKELY_SHARE = 0.03  # of the line's flow: where the search starts when nothing shows a leak's size
 
 
 def pf(
@@ -55,8 +64,8 @@ def pf(
         false_alarms_per_year: The detector's setting; see `pfleak.detect`.
     """
     require_count("particles", particles, 2)
-    require_count("windows", windows)
     require_number("windows", windows, 1, _MOST_WINDOWS)
+    require_count("windows", windows)
     require_number("elimination_share", elimination_share, 0, 1)
     if reaches is not None:
         require_count("reaches", reaches, 2)
@@ -68,20 +77,23 @@ def pf(
     if onset is not None:
         require_number("onset", onset, 0, record.duration)
 
-    events, sound = _screened(record, pipeline, false_alarms_per_year)
+    events, sound, faults = _screened(record, pipeline, false_alarms_per_year)
     alarms = _alarms(sound, pipeline, events, onset)
     whole = calibrated(pipeline, sound, events, alarms[0].onset if alarms else math.inf)
     reaches = reaches or math.ceil(_REACHES_BETWEEN_SENSORS * pipeline.length / np.ptp(whole.span))
-    inquiry = Inquiry(reaches, BankSettings(particles, windows, elimination_share, seed, n_jobs))
-    inquiry.warnings += _event_warnings(events)
+    inquiry = Inquiry(
+        reaches, BankSettings(particles, windows, elimination_share, seed, n_jobs), warnings=faults
+    )
 
-    before = between(sound, -math.inf, alarms[0].onset) if alarms else sound
-    if len(before) == len(sound):
-        start = replace(whole, traces=before)
+    start = replace(whole, traces=between(sound, -math.inf, alarms[0].onset if alarms else math.inf))
+    if len(start.traces) == len(sound):
         reference = None if baseline is None else _reference(baseline, start, false_alarms_per_year)
-        inquiry.look_for_standing_leak(start, reference, known=onset == 0)
+        _look_for_standing_leak(inquiry, start, reference, known=onset == 0)
+    unproven = onset is not None and not any(event.kind == "leak" for event in events)
     for stretch, group, covered in leak_stretches(whole, alarms, events):
-        inquiry.locate(stretch, group, covered)
+        inquiry.locate(stretch, group, covered, unproven=unproven)
+    if not inquiry.leaks:
+        inquiry.warnings += _blind_spots(whole, events)
 
     settings = {
         "reaches": reaches,
@@ -101,30 +113,60 @@ def pf(
 
 def _screened(
     record: Record, pipeline: Pipeline, false_alarms_per_year: float
-) -> tuple[list[Event], list[Trace]]:
+) -> tuple[list[Event], list[Trace], list[str]]:
+    """The detector's events, the samples that can be trusted, and warnings about those that cannot."""
     found = traces(record, pipeline)
     require("pf", found)
     events = detect(record, pipeline, false_alarms_per_year=false_alarms_per_year)
     sound = without_faults(without_spikes(found, pipeline), events)
     require("pf", sound)
-    return events, sound
+    used = [trace.column for trace in sound]
+    warnings = [
+        f"{trace.column} is dead or stuck, and was left out." for trace in found if trace.column not in used
+    ]
+    warnings += [
+        f"{event.sensor} has a fault ({event.fault}) from {event.onset:.0f} s on. That part was left out."
+        for event in events
+        if event.fault in LASTING_FAULTS and event.sensor in used
+    ]
+    return events, sound, warnings
 
 
 def _reference(baseline: Record, start: Stretch, false_alarms_per_year: float) -> Stretch:
+    """The baseline record as a calibrated stretch with the same sensors as `start`."""
     pipeline = start.calibration.pipeline
-    events, sound = _screened(baseline, pipeline, false_alarms_per_year)
-    leak = next((event for event in events if event.kind == "leak"), None)
-    if leak is not None:
-        raise RecordError(
-            f"{baseline.source}: the baseline has a leak from {leak.onset:.0f} s on. Give a leak-free record."
-        )
+    events, sound, _ = _screened(baseline, pipeline, false_alarms_per_year)
+    for event in events:
+        if event.kind == "leak":
+            raise RecordError(
+                f"{baseline.source}: the baseline leaks from {event.onset:.0f} s on. Give a leak-free record."
+            )
     by_column = {trace.column: trace for trace in sound}
     for trace in start.traces:
         if trace.column not in by_column:
             raise RecordError(
-                f"{baseline.source}: the baseline has no sound samples of {trace.column!r}. Give one that has, or remove that sensor from the pipeline."
+                f"{baseline.source}: the baseline has no sound samples of {trace.column!r}. "
+                "Give one that has, or take that sensor out of the pipeline."
             )
     return calibrated(pipeline, [by_column[trace.column] for trace in start.traces], events, math.inf)
+
+
+def _look_for_standing_leak(inquiry: Inquiry, start: Stretch, baseline: Stretch | None, known: bool) -> None:
+    flow = standing_flow(start, baseline)
+    if flow is None and not known:
+        if baseline:
+            inquiry.warnings.append("The record starts as leak-free as the baseline, which had no other use.")
+        return
+    flow = flow or _LIKELY_SHARE * abs(start.calibration.flow) + 1e-9
+    stretch, alarm = standing_stretch(start, baseline, flow)
+    inquiry.locate(stretch, [alarm])
+    inquiry.warnings.append(
+        "The leak was open from the first sample, so it was located against the baseline record. "
+        "The interval holds if no sensor drifted between the two."
+        if baseline
+        else "The leak was open from the first sample, so it was located on the nominal model, with a wider "
+        "interval. A wrong flow meter could look the same: give a leak-free record as baseline= to settle it."
+    )
 
 
 def _alarms(
@@ -151,15 +193,19 @@ def _flow_guess(sound: Sequence[Trace], pipeline: Pipeline, onset: float) -> flo
     return float(max(flows))
 
 
-def _event_warnings(events: Sequence[Event]) -> list[str]:
+def _blind_spots(whole: Stretch, events: Sequence[Event]) -> list[str]:
+    """Warnings for operations that a leak could have passed for."""
+    (first, last), length = whole.span, whole.calibration.pipeline.length
     warnings = []
     for event in events:
-        if event.fault in ("frozen", "settling", "jump"):
+        if event.kind == "station offtake":
             warnings.append(
-                f"Sensor {event.sensor} ({event.fault} at {event.onset:.0f} s): its faulty samples were left out."
+                f"A loss of flow from {event.onset:.0f} s on was taken for an offtake at a station. "
+                f"If there was none, give onset={event.onset:.6g} to locate it."
             )
-        elif event.kind == "station offtake":
+        elif event.kind in OPERATIONS and last - first < 0.99 * length:
             warnings.append(
-                f"A loss of flow from {event.onset:.0f} s on was taken for an offtake at a station. If there was none, give onset={event.onset:.6g}."
+                f"A change at {event.onset:.4g} s came from outside the sensors, which span {first:g} to "
+                f"{last:g} m. It was taken for a {event.kind}, but a leak out there would look the same."
             )
     return warnings

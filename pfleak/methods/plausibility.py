@@ -25,27 +25,59 @@ _COMMON_UNITS = {
     "pressure": ("m", "bar", "kPa", "MPa", "psi", "Pa", "ft"),
     "flow": ("m3/h", "L/s", "m3/s", "L/min", "gpm", "bbl/d", "bbl/h"),
 }
-_NOISE_SAMPLES = 500
+_NOISE_SAMPLES, _FEWEST_SAMPLES = 500, 40
+_START, _END = (0.0, 0.15), (0.85, 1.0)  # as shares of the record
+_ODD_IMBALANCE = 0.018
 
 
 def check_plausibility(record: Record, pipeline: Pipeline) -> list[str]:
     """Warnings for what looks odd; a FitError for what no position could survive."""
-    found = [trace for trace in traces(record, pipeline) if np.ptp(trace.values) > 0]
+    found = _live(record, pipeline)
     if len(found) < 2:
         return []
     noise = np.array([noise_level(trace.values[:_NOISE_SAMPLES]) for trace in found]) + 1e-12
-    first, last = record.time[[0, -1]]
+    errors: list[str] = []
     # A wrong description shows all through a record; a transient or a passing fault does not.
-    for start, stop in ((0.0, 0.15), (0.4, 0.6), (0.85, 1.0)):
-        levels = steady_levels(found, first + start * (last - first), first + stop * (last - first))
-        errors, warnings = _Check(pipeline, found, levels, noise).findings()
-        if not errors and not warnings:
-            break
+    for part in (_START, (0.4, 0.6), _END):
+        errors, warnings = _Check(pipeline, found, _levels(record, found, part), noise).findings()
         if not errors:
-            return warnings + _reversed_imbalance(found, noise)
-    else:
-        raise FitError(f"{record.source} does not fit the pipeline: {errors[0]}")
-    return _reversed_imbalance(found, noise)
+            return warnings
+    raise FitError(f"{record.source} does not fit the pipeline: {errors[0]}")
+
+
+def doubts_about_no_leak(record: Record, pipeline: Pipeline, *, has_baseline: bool) -> list[str]:
+    """Warnings for the ways in which a record with no alarm may leak all the same."""
+    if len(record) < _FEWEST_SAMPLES:
+        return [f"With only {len(record)} samples, a leak could go unseen. Give a longer record."]
+    meters = [trace for trace in _live(record, pipeline) if trace.kind == "flow"]
+    if len(meters) < 2:
+        return []
+    inlet, outlet = meters[0], meters[-1]
+    start, end = (_levels(record, [inlet, outlet], part) for part in (_START, _END))
+    noise = max(noise_level(meter.values[:_NOISE_SAMPLES]) for meter in meters)
+    flow = max(np.abs(start).max(), _SLOWEST * pipeline.sections[0].area)
+    least = max(_ODD_IMBALANCE * flow, 25 * noise / np.sqrt(len(inlet.values)))
+    first_loss, last_loss = start[0] - start[1], end[0] - end[1]
+    if first_loss - last_loss > least:
+        return [
+            f"{outlet.column} rose against {inlet.column} by {(first_loss - last_loss) / flow:.1%}. "
+            "Unless a leak closed, the meters may be swapped, which hides a leak. Check their positions."
+        ]
+    if min(first_loss, last_loss) > least and not has_baseline:
+        return [
+            f"The meters show a loss of {first_loss / flow:.1%} from the first sample. That was taken for "
+            "meter error, but could be a leak that was already open. With the default method, give a "
+            "leak-free record as baseline= to settle it, or onset=0 to locate it."
+        ]
+    return []
+
+
+def _live(record: Record, pipeline: Pipeline) -> list[Trace]:
+    return [trace for trace in traces(record, pipeline) if np.ptp(trace.values) > 0]
+
+
+def _levels(record: Record, found: Sequence[Trace], part: tuple[float, float]) -> Floats:
+    return steady_levels(found, *(record.time[0] + record.duration * np.array(part)))
 
 
 class _Check:
@@ -80,17 +112,17 @@ class _Check:
                 return f"{trace.column} means {abs(level) / area:.3g} m/s in this bore."
             if trace.kind == "head" and level - ground < vacuum - 3 * noise:
                 return f"{trace.column} reads below a vacuum."
-        meters = [(abs(levels[i]), levels[i], i) for i in np.flatnonzero(self.is_flow)]
+        meters = [(abs(levels[i]), levels[i], i) for i in np.flatnonzero(self.is_flow).tolist()]
         if meters:
             (_, least, one), (size, most, other) = min(meters), max(meters)
             if size > max(_SLOWEST * area, 10 * self.noise[other]) and least / most < 1 / _METER_RATIO:
                 first, second = self.traces[one].column, self.traces[other].column
-                how = "the other way from" if least / most < -0.1 else f"{abs(least / most):.1%} of"
+                how = "the other way from" if least / most < -0.1 else f"{100 * abs(least / most):.2g}% of"
                 return f"{first} reads {how} {second}. Flow is positive from inlet to outlet on every meter."
         return None
 
     def _stray(self, calibration: Calibration) -> float:
-        """The worst pressure's distance from the grade line, in tolerances, beyond what a leak could bend it."""
+        """In tolerances, how far the worst pressure is off the grade line, beyond a leak's bend."""
         heads = ~self.is_flow
         if heads.sum() < 3:
             return 0.0
@@ -148,22 +180,20 @@ class _Check:
             # With only two pressures, a flow of the wrong sign looks the same.
             if (~self.is_flow).sum() > 2 and self._fits(readings + self.ground):
                 first, second = (self.traces[index].column for index in pair)
-                return (
-                    f"{first} and {second} look swapped. Exchange their positions or columns in the pipeline."
-                )
+                return f"{first} and {second} look swapped. Exchange their positions in the pipeline."
         return None
 
     def _unit(self) -> str | None:
         """Advice, if another unit for one sensor or for all of a kind would make the record fit."""
         sensors = {sensor.column: sensor for sensor in self.pipeline.sensors}
         groups = [[index] for index in range(len(self.traces))]
-        groups += [list(np.flatnonzero(kind)) for kind in (self.is_flow, ~self.is_flow) if kind.sum() > 1]
+        groups += [np.flatnonzero(kind).tolist() for kind in (self.is_flow, ~self.is_flow) if kind.sum() > 1]
         advice = []
         for group in groups:
             members = [sensors[self.traces[index].column] for index in group]
             for unit in _COMMON_UNITS.get(members[0].measures, ()):
-                if any(sensor.measures != members[0].measures for sensor in members):
-                    break
+                if any(sensor.measures != members[0].measures or sensor.unit == unit for sensor in members):
+                    continue
                 fluid, levels = self.pipeline.fluid, self.levels - self.ground
                 levels[group] *= [
                     sensor.model_copy(update={"unit": unit}).conversion(fluid)[0]
@@ -177,23 +207,3 @@ class _Check:
             if advice
             else None
         )
-
-
-def _reversed_imbalance(found: Sequence[Trace], noise: Floats) -> list[str]:
-    """A line that seems to gain liquid for good has its meters swapped, and would hide a leak."""
-    meters = [index for index, trace in enumerate(found) if trace.kind == "flow"]
-    if len(meters) < 2:
-        return []
-    inlet, outlet = found[meters[0]], found[meters[-1]]
-    rises = []
-    for trace in (inlet, outlet):
-        count = max(len(trace.values) // 8, 1)
-        rises.append(np.median(trace.values[-count:]) - np.median(trace.values[:count]))
-    error = 2 * np.hypot(*noise[[meters[0], meters[-1]]]) / np.sqrt(count)
-    gain, flow = rises[1] - rises[0], abs(np.median(inlet.values))
-    if gain < max(5 * error, 0.015 * flow):
-        return []
-    return [
-        f"{outlet.column} rose against {inlet.column} by {1000 * gain:.3g} L/s during the record. Unless a leak "
-        "closed, the flow meters may be swapped, which would hide a leak. Check their positions in the pipeline."
-    ]

@@ -51,7 +51,7 @@ class Pipeline:
         fluid: Mapping[str, Any] | Fluid | None = None,
         sensors: Sequence[Mapping[str, Any] | Sensor] = (),
         name: str = "",
-        route: str | os.PathLike[str] | Sequence[Sequence[float]] | None = None,
+        route: str | os.PathLike[str] | Mapping[str, Any] | Sequence[Sequence[float]] | None = None,
     ) -> None:
         for key, tables in (("section", sections), ("sensor", sensors)):
             if not isinstance(tables, list | tuple):

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from pfleak.methods.bank import waveguide as wg
 from pfleak.methods.bank.estimate import Estimate
 from pfleak.methods.bank.uncertainty import long_run_variance
 
+_MEASURED_SPEED_ERROR = 0.01
 _CLEAR_MISFIT = 6.0  # standard errors
 # Smaller misfits than these shares of the leak's own effect are the model's, and the interval covers them.
 _LASTING_HEAD_SHARE, _LASTING_FLOW_SHARE, _PASSING_SHARE = 0.05, 0.3, 0.1
@@ -34,13 +36,39 @@ class Findings:
     @cached_property
     def residuals(self) -> Floats:
         """Each reading less the smoothed fit."""
-        estimate = self.estimate
-        pulls = estimate.model.smoothed(estimate.gains, estimate.fit.innovations)[0]
-        return pulls * estimate.uncertainty.noise(estimate.model)
+        return self._smoothed[0] * self.estimate.uncertainty.noise(self.estimate.model)
 
     @property
-    def pressure_known(self) -> bool:
-        return self.estimate.model.pressure_known
+    def wave_speed(self) -> float | None:
+        """Over the whole line in m/s, if the record holds it."""
+        model, prior, fit = self.estimate.model, self.estimate.prior, self.estimate.fit
+        # With zones, the common factor alone is never well known.
+        weights = np.zeros(len(fit.hypothesis))
+        weights[wg.SPEED] = 1
+        shares = (
+            np.bincount(model.grid.line.zone, model.grid.line.delay, wg.ZONES) / model.grid.line.delay.sum()
+        )
+        zones = slice(wg.ZONE_SPEED, wg.ZONE_SPEED + wg.ZONES)
+        weights[zones] = shares
+        error = math.sqrt(weights[prior.free] @ fit.covariance @ weights[prior.free])
+        if model.grid.slowdown > 1 or error > _MEASURED_SPEED_ERROR or self.misfitting_sensors:
+            return None
+        pipeline = model.stretch.calibration.pipeline
+        factor = fit.hypothesis[wg.SPEED] / np.sum(shares / fit.hypothesis[zones])
+        return float(factor * pipeline.length / pipeline.transit_time)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """What was chosen from the data, and every approximation that the user did not ask for."""
+        model = self.estimate.model
+        first, last = model.stretch.times
+        return {
+            "stretch": (max(first, 0.0), last),
+            "resolution": model.period,
+            "time_step": model.grid.step,
+            "waves_slowed_by": model.grid.slowdown,
+            "friction_scale": model.stretch.calibration.friction * self.estimate.fit.hypothesis[wg.FRICTION],
+        }
 
     def onset(self, leak: int) -> float:
         """When the leak began to open."""
@@ -54,13 +82,24 @@ class Findings:
     def flow(self, leak: int) -> float:
         return float(self.history[self._fully_open(leak, self.estimate.model.times), leak, 0].mean())
 
+    def flow_significance(self, leak: int) -> float:
+        """The leak's flow in standard errors."""
+        column = wg.LINE_COLUMNS + leak * wg.LEAK_COLUMNS + wg.FLOW
+        return float(self.leaks[leak, wg.FLOW] / self.estimate.fit.error(self.estimate.prior, column))
+
+    def irregularity(self, leak: int) -> float:
+        """How far the flow leaves a single smooth opening, as a share of it."""
+        estimate = self.estimate
+        changes = self._smoothed[1][:, 2 + leak] * estimate.uncertainty.drift(estimate.model)[:, 2 + leak]
+        return float(np.ptp(np.cumsum(changes)) / 2 / max(self.flow(leak), 1e-300))
+
     def orifice_coefficients(self, leak: int) -> Floats:
         """λ by step."""
         flow, head = self.history[:, leak].T
         return flow / np.sqrt(np.maximum(head, 1e-3))
 
     def orifice_coefficient(self, leak: int) -> float | None:
-        if not self.pressure_known or self.history[:, leak, 1].mean() < 1.0:
+        if not self.estimate.model.pressure_known or self.history[:, leak, 1].mean() < 1.0:
             return None
         return float(
             self.orifice_coefficients(leak)[self._fully_open(leak, self.estimate.model.times)].mean()
@@ -97,13 +136,14 @@ class Findings:
                 misfitting.append(stretch.traces[sensor].column)
         return misfitting
 
+    @cached_property
+    def _smoothed(self) -> tuple[Floats, Floats]:
+        return self.estimate.model.smoothed(self.estimate.gains, self.estimate.fit.innovations)
+
     def _fully_open(self, leak: int, times: Floats) -> Bools:
         opens, opening, closes, closing = self.leaks[leak, wg.OPENS : wg.CLOSING + 1]
         unseen = self.estimate.model.stretch.unseen
         first = opens + math.exp(opening) / 2 if unseen is None else (3 * unseen[1] + times[-1]) / 4
         chosen = (times >= first) & (times <= closes - math.exp(closing) / 2)
-        return (
-            chosen
-            if chosen.any()
-            else np.abs(times - min(first, closes)) == np.abs(times - min(first, closes)).min()
-        )
+        chosen[np.abs(times - min(first, closes)).argmin()] |= not chosen.any()
+        return chosen

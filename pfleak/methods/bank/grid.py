@@ -7,9 +7,9 @@ from itertools import pairwise
 import numpy as np
 
 from pfleak.arrays import Floats
+from pfleak.hydraulics.unsteady_friction import memory_coefficients
 from pfleak.methods.bank.calibration import Calibration, lengths_from_inlet, loss_from_inlet, section_zones
 from pfleak.methods.bank.waveguide import MEMORY_TERMS, Waveguide
-from pfleak.hydraulics.unsteady_friction import memory_coefficients
 
 _SHORTEST_REACH = 2  # steps; the three-point delay needs two
 _LONGEST_REACH = 10  # steps; the wave speed can then move by 9% on one grid
@@ -142,5 +142,5 @@ def _fewer_terms(decay: Floats, gain: Floats) -> tuple[Floats, Floats]:
     lasting = gain / (1 - decay)
     share = np.cumsum(np.cbrt(lasting * lasting * gain))
     group = np.minimum((MEMORY_TERMS * (share - share[0]) / share[-1]).astype(int), MEMORY_TERMS - 1)
-    gain, lasting = (np.bincount(group, values, MEMORY_TERMS) for values in (gain, lasting))
+    gain, lasting = np.array([gain, lasting]) @ np.eye(MEMORY_TERMS)[group]
     return np.where(gain > 0, 1 - gain / (lasting + 1e-300), 0.0), gain

@@ -15,7 +15,7 @@ from pfleak.arrays import Floats, Ints, inline_kernel, kernel
 class Rows(NamedTuple):
     """Sparse rows over the state, padded with zero weights. Ring indices count from the newest slot."""
 
-    index: Ints
+    column: Ints
     weight: Floats
 
 
@@ -41,10 +41,10 @@ def _combine(rows: Rows, row: int, matrix: Floats, now: int, ring: int, into: Fl
     """into = rows[row] · matrix"""
     for column in range(len(into)):
         into[column] = 0.0
-    for entry in range(rows.index.shape[1]):
+    for entry in range(rows.column.shape[1]):
         weight = rows.weight[row, entry]
         if weight != 0:
-            source = _rotated(rows.index[row, entry], now, ring)
+            source = _rotated(rows.column[row, entry], now, ring)
             for column in range(len(into)):
                 into[column] += weight * matrix[source, column]
 
@@ -52,8 +52,8 @@ def _combine(rows: Rows, row: int, matrix: Floats, now: int, ring: int, into: Fl
 @inline_kernel
 def _dot(rows: Rows, row: int, vector: Floats, now: int, ring: int) -> float:
     total = 0.0
-    for entry in range(rows.index.shape[1]):
-        total += rows.weight[row, entry] * vector[_rotated(rows.index[row, entry], now, ring)]
+    for entry in range(rows.column.shape[1]):
+        total += rows.weight[row, entry] * vector[_rotated(rows.column[row, entry], now, ring)]
     return total
 
 
@@ -66,7 +66,7 @@ def fill_gains(
     `drift[step, disturbance]` is the variance of that step's change; `noise` is each reading's.
     """
     transition, outputs, output_of, step_of, ring = model
-    size, width = len(covariance), len(transition.index)
+    size, width = len(covariance), len(transition.column)
     fresh, shared = np.zeros((width, size)), np.zeros(size)
     reading = 0
     for step in range(len(drift)):
@@ -108,7 +108,7 @@ def smooth(model: LinearModel, gains: Floats, pulls: Floats, forces: Floats) -> 
     as each step's smoothed disturbance change / drift.
     """
     transition, outputs, output_of, step_of, ring = model
-    width = len(transition.index)
+    width = len(transition.column)
     adjoint, newest = np.zeros(gains.shape[1]), np.zeros(width)
     reading = len(step_of) - 1
     for step in range(len(forces) - 1, -1, -1):
@@ -117,15 +117,15 @@ def smooth(model: LinearModel, gains: Floats, pulls: Floats, forces: Floats) -> 
             pull, row = pulls[reading], output_of[reading]
             for index in range(len(adjoint)):
                 pull -= gains[reading, index] * adjoint[index]
-            for entry in range(outputs.index.shape[1]):
-                adjoint[_rotated(outputs.index[row, entry], now, ring)] += pull * outputs.weight[row, entry]
+            for entry in range(outputs.column.shape[1]):
+                adjoint[_rotated(outputs.column[row, entry], now, ring)] += pull * outputs.weight[row, entry]
             pulls[reading] = pull
             reading -= 1
         for row in range(width):
             newest[row], adjoint[now + row] = adjoint[now + row], 0.0
         for row in range(width):
-            for entry in range(transition.index.shape[1]):
-                source = _rotated(transition.index[row, entry], now, ring)
+            for entry in range(transition.column.shape[1]):
+                source = _rotated(transition.column[row, entry], now, ring)
                 adjoint[source] += newest[row] * transition.weight[row, entry]
         for disturbance in range(forces.shape[1]):
             forces[step, disturbance] = adjoint[ring + disturbance]

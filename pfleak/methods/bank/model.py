@@ -1,5 +1,6 @@
 """One stretch of a record bound to a grid: runs hypotheses through the Kalman filter."""
 
+import inspect
 import math
 from dataclasses import dataclass
 from functools import cached_property
@@ -152,8 +153,9 @@ class Model:
     def _pressure_profile(self) -> tuple[Floats, Floats]:
         positions = np.linspace(*self.stretch.span, 1025)
         heads = self.stretch.calibration.pressure_head(positions)
-        known = heads is not None and heads.max() > _LOWEST_HEAD
-        return positions, np.maximum(heads, _LOWEST_HEAD) if known else np.full(len(positions), _UNKNOWN_HEAD)
+        if heads is None or heads.max() <= _LOWEST_HEAD:
+            return positions, np.full(len(positions), _UNKNOWN_HEAD)
+        return positions, np.maximum(heads, _LOWEST_HEAD)
 
     def _observations(self) -> wg.Observations:
         stretch, sensor = self.stretch, self.readings.sensor
@@ -176,13 +178,13 @@ class Model:
         )
 
     def _linearised(self, lane: Floats) -> LinearModel:
-        """The kernel's response to each unit state, and its sensors' taps, without leak or unsteady friction."""
+        """The kernel's response to each unit state, without leak or unsteady friction, and the sensors."""
         lane = lane.copy()
         lane[wg.UNSTEADY] = 0
         lane[wg.LINE_COLUMNS + wg.FLOW :: wg.LEAK_COLUMNS] = 0
         states = self.fresh_states(self.size)
         np.fill_diagonal(states, 1.0)
-        unread = wg.Observations(*(column[:0] for column in self.observations))
+        unread = self.observations._replace(step=self.observations.step[:0])
         nothing = np.zeros((0, 0))
         lanes = np.tile(lane, (self.size, 1))
         wg.advance(self.grid.line, unread, nothing, lanes, states, 0, 1, 0, nothing, _NO_HISTORY)
@@ -212,7 +214,7 @@ class Model:
         resistance = line.resistance[reach] * lane[wg.FRICTION] * lane[wg.ZONE_FRICTION + line.zone[reach]]
 
         def past(channel: int, delay: float) -> Floats:
-            first, *weights = wg.stencil.py_func(age + delay * transit, 0, line.depth)
+            first, *weights = inspect.unwrap(wg.stencil)(age + delay * transit, 0, line.depth)
             row = np.zeros(self.size)
             row[channel + self.width * (first + np.arange(4))] = weights
             return row

@@ -1,15 +1,17 @@
 """The probability of a leak's position along the pipe, with everything else left free."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pfleak.arrays import Floats
 from pfleak.methods.bank.model import Gains, Model
 from pfleak.methods.bank.prior import Prior
-from pfleak.methods.bank.refine import Fit, residuals_of
+from pfleak.methods.bank.refine import Fit, refine, residuals_of
 
 _POINTS = 13
+_WIDE = 0.04  # a standard error above this share of the span
+_REFITS = 4
 _FIRST_REACH = 4.5  # standard errors on each side
 # No line is uniform, surveyed or modelled better than this share of its length, whatever the noise.
 _CHAINAGE_ERROR = 5e-4
@@ -39,29 +41,13 @@ class Posterior:
 
 
 def position_posterior(model: Model, gains: Gains, prior: Prior, fit: Fit, column: int) -> Posterior:
-    """Profile the cost along `column`. It has kinks at sensors, so a parabola would not do.
-
-    The model is run at each position, with the other columns moved as the covariance expects; what
-    they could still explain is then projected out.
-    """
-    free, covariance = prior.free, fit.covariance
-    own = int(np.searchsorted(free, column))
-    direction = np.zeros(len(fit.hypothesis))
-    direction[free] = covariance[own] / covariance[own, own]
-    others = np.linalg.qr(np.delete(fit.jacobian, own, axis=0).T)[0]
+    """Profile the cost along `column`. It has kinks at sensors and stops at the ends, unlike a parabola."""
     best, low, high = fit.hypothesis[column], prior.low[column], prior.high[column]
-
-    def costs_at(positions: Floats) -> Floats:
-        hypotheses = prior.clip(fit.hypothesis + np.outer(positions - best, direction))
-        residuals = residuals_of(model, gains, prior, hypotheses)
-        residuals -= residuals @ others @ others.T
-        # A straight path out of a curved valley overstates the cost, so the parabola caps it.
-        parabola = fit.cost + (positions - best) ** 2 / covariance[own, own]
-        return np.minimum(np.einsum("ij,ij->i", residuals, residuals), parabola)
-
-    reach = _FIRST_REACH * np.sqrt(covariance[own, own])
+    error = fit.error(prior, column)
+    profile = _refitted_costs if error > _WIDE * (high - low) else _projected_costs
+    reach = _FIRST_REACH * error
     positions = np.linspace(max(best - reach, low), min(best + reach, high), _POINTS)
-    costs = costs_at(positions)
+    costs = profile(model, gains, prior, fit, column, positions)
     while True:
         reach *= 2.5
         wider = [
@@ -71,19 +57,45 @@ def position_posterior(model: Model, gains: Gains, prior: Prior, fit: Fit, colum
         ]
         if not wider:
             break
-        positions, costs = (
-            np.concatenate([positions, *wider]),
-            np.append(costs, costs_at(np.concatenate(wider))),
-        )
-        order = np.argsort(positions)
-        positions, costs = positions[order], costs[order]
+        costs = np.append(costs, profile(model, gains, prior, fit, column, np.concatenate(wider)))
+        positions, order = np.unique(np.concatenate([positions, *wider]), return_index=True)
+        costs = costs[order]
 
-    fine = np.interp(
-        np.linspace(0, len(positions) - 1, 20 * len(positions)), np.arange(len(positions)), positions
-    )
+    fine = np.interp(np.arange(0, len(positions) - 0.99, 0.05), np.arange(len(positions)), positions)
     cost = _interpolated(positions, costs - costs.min(), fine)
-    density = np.exp(-0.5 * (cost - cost.min()))
-    return _blurred(Posterior(fine, density), _CHAINAGE_ERROR * (high - low), low, high)
+    return _blurred(
+        Posterior(fine, np.exp(-0.5 * (cost - cost.min()))), _CHAINAGE_ERROR * (high - low), low, high
+    )
+
+
+def _projected_costs(
+    model: Model, gains: Gains, prior: Prior, fit: Fit, column: int, positions: Floats
+) -> Floats:
+    """Near the fit: move the other columns as the covariance expects, and project out their effect."""
+    own, shifts = int(np.searchsorted(prior.free, column)), positions - fit.hypothesis[column]
+    direction = np.zeros(len(fit.hypothesis))
+    direction[prior.free] = fit.covariance[own] / fit.covariance[own, own]
+    others = np.linalg.qr(np.delete(fit.jacobian, own, axis=0).T)[0]
+    residuals = residuals_of(model, gains, prior, prior.clip(fit.hypothesis + np.outer(shifts, direction)))
+    residuals -= residuals @ others @ others.T
+    # A straight path out of a curved valley overstates the cost, so the parabola caps it.
+    return np.minimum(np.sum(residuals**2, axis=1), fit.cost + shifts**2 / fit.covariance[own, own])
+
+
+def _refitted_costs(
+    model: Model, gains: Gains, prior: Prior, fit: Fit, column: int, positions: Floats
+) -> Floats:
+    """Far from the fit nothing is linear: fit the other columns again, walking outwards on each side."""
+    costs, best = np.zeros(len(positions)), fit.hypothesis[column]
+    pinned = replace(prior, spread=np.where(np.arange(len(prior.spread)) == column, 0, prior.spread))
+    outwards = np.argsort(np.abs(positions - best))
+    for side in (positions[outwards] < best, positions[outwards] >= best):
+        hypothesis = fit.hypothesis.copy()
+        for index in outwards[side]:
+            hypothesis[column] = positions[index]
+            found = refine(model, gains, pinned, hypothesis, iterations=_REFITS, tolerance=0.3)
+            hypothesis, costs[index] = found.hypothesis.copy(), found.cost
+    return costs
 
 
 def _blurred(posterior: Posterior, error: float, low: float, high: float) -> Posterior:
@@ -97,7 +109,7 @@ def _blurred(posterior: Posterior, error: float, low: float, high: float) -> Pos
 
 
 def _interpolated(positions: Floats, costs: Floats, fine: Floats) -> Floats:
-    """Straight lines, bent by the lesser curvature at their two ends: exact for a parabola, safe at a kink."""
+    """Chords bent by the lesser curvature at their two ends: exact for a parabola, safe at a kink."""
     slopes = np.diff(costs) / np.diff(positions)
     bends = np.pad(np.diff(slopes) / (positions[2:] - positions[:-2]), 1, "edge")
     bend = np.maximum(np.minimum(bends[1:], bends[:-1]), 0)

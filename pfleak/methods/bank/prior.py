@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from pfleak.arrays import Floats, Ints
+from pfleak.hydraulics.friction import LAMINAR_LIMIT, TURBULENT_LIMIT
 from pfleak.methods.bank import waveguide as wg
 from pfleak.methods.bank.calibration import FRICTION_SHARE, Calibration, section_zones, zone_friction
-from pfleak.hydraulics.friction import LAMINAR_LIMIT, TURBULENT_LIMIT
 from pfleak.methods.bank.model import Model
 from pfleak.methods.bank.stretch import Alarm
 
@@ -81,19 +81,21 @@ def _leak_rows(model: Model, alarm: Alarm) -> list[tuple[float, ...]]:
     # The bounds keep a leak off the outermost sensors, where it could not be told from the ends.
     inset = 1e-4 * (high - low)
     length = (math.log(2 * max(stretch.period, step)), 2, math.log(step), math.log(duration), 1e-5)
-    closes = alarm.end is not None and alarm.end < last
     columns = {
         wg.PLACE: ((low + high) / 2, 10 * (high - low), low + inset, high - inset, 1e-2 * inset),
         wg.FLOW: (alarm.flow, 10 * alarm.flow, 1e-3 * alarm.flow, 100 * alarm.flow, 1e-6 * alarm.flow),
         wg.HEAD: _fixed(0),
         wg.OPENS: (alarm.onset, duration, model.origin, last, 1e-4 * step),
         wg.OPENING: length,
-        wg.CLOSES: (alarm.end, duration, alarm.onset - stretch.transit, last + duration, 1e-4 * step)
-        if closes
-        else _fixed(_NEVER),
-        wg.CLOSING: length if closes else _fixed(0),
+        wg.CLOSES: _fixed(_NEVER),
+        wg.CLOSING: _fixed(0),
         wg.EASING: (0.5, 0.5, -0.5, 1, 1e-4),
     }
+    if alarm.end is not None and alarm.end < last:
+        middle = (alarm.onset + alarm.end) / 2
+        columns[wg.OPENS] = (alarm.onset, duration, model.origin, middle, 1e-4 * step)
+        columns[wg.CLOSES] = (alarm.end, duration, middle - stretch.transit, last + duration, 1e-4 * step)
+        columns[wg.CLOSING] = length
     if stretch.unseen:
         columns |= {wg.OPENS: _fixed(alarm.onset), wg.OPENING: _fixed(math.log(step)), wg.EASING: _fixed(0)}
     return [columns[column] for column in range(wg.LEAK_COLUMNS)]

@@ -16,19 +16,24 @@ from pfleak.signals.noise import noise_level
 
 # Longer stretches would add little but the drift of real instruments.
 _SAMPLES_BEFORE, _SAMPLES_AFTER, _SAMPLES_AFTER_CLOSING = 1000, 2000, 300
-_FEWEST_SAMPLES = 4
+_FEWEST_SAMPLES, _FLICKER_SAMPLES = 4, 30
 _MODEL_ERROR = 2e-3  # of the largest wave: no sensor is taken to be more exact than the model
-_OPERATIONS = ("pump change", "valve change", "station offtake")
+LASTING_FAULTS = ("frozen", "settling", "jump")
+OPERATIONS = ("pump change", "valve change", "station offtake")
 
 
 def without_faults(traces: Sequence[Trace], events: Sequence[Event]) -> list[Trace]:
-    """The traces less what a frozen, settling or jumped sensor gave."""
+    """The traces less what a dead, frozen, settling or jumped sensor gave."""
+    # Among noisy sensors, one that never moves is dead. In a noise-free simulation it may be a reservoir.
+    starts = [trace.values[:_FLICKER_SAMPLES] for trace in traces]
+    if any(noise_level(start) > 1e-7 * np.abs(start).max() for start in starts):
+        traces = [trace for trace in traces if np.ptp(trace.values) > 0]
     leaks = [event.onset for event in events if event.kind == "leak"]
     sound = []
     for trace in traces:
         kept = np.ones(len(trace.time), bool)
         for event in events:
-            if event.sensor != trace.column or event.fault not in ("frozen", "settling", "jump"):
+            if event.sensor != trace.column or event.fault not in LASTING_FAULTS:
                 continue
             first, last = event.onset, math.inf if event.end is None else event.end
             if event.fault == "jump" and event.end is None and leaks and event.alarm < leaks[0]:
@@ -58,7 +63,7 @@ def noise_of(traces: Sequence[Trace]) -> Floats:
 def calibrated(pipeline: Pipeline, traces: Sequence[Trace], events: Sequence[Event], until: float) -> Stretch:
     """The traces as a stretch, calibrated on their start: up to `until`, or to an operation before that."""
     first = min(trace.time[0] for trace in traces)
-    until = min([until, *(e.onset for e in events if e.kind in _OPERATIONS and e.onset > first)])
+    until = min([until, *(e.onset for e in events if e.kind in OPERATIONS and e.onset > first)])
     noise = noise_of(traces)
     return Stretch(traces, noise, calibrate(pipeline, traces, steady_levels(traces, first, until), noise))
 

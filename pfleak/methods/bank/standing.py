@@ -3,12 +3,17 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from pfleak.arrays import Floats
-from pfleak.methods.bank.calibration import FRICTION_SHARE, Calibration, loss_from_inlet
+from pfleak.methods.bank.calibration import (
+    FRICTION_SHARE,
+    Calibration,
+    calibrate,
+    loss_from_inlet,
+    steady_levels,
+)
 from pfleak.methods.bank.selection import between, with_noise_floor
 from pfleak.methods.bank.stretch import Alarm, Stretch
 from pfleak.records.traces import Trace
@@ -20,15 +25,20 @@ _DRIFT_SHARE = 0.2  # of a sensor's tolerance: how far its offset may move from 
 _MOST_SAMPLES = 2000
 
 
-class Verdict(NamedTuple):
-    """The flow that a steady leak would lose, whether the data show one, and whether they only hint at it."""
+def standing_flow(record: Stretch, baseline: Stretch | None) -> float | None:
+    """The flow of a leak that shows from the record's start to its end, which line pack would not."""
+    flow = _steady_loss(record, baseline)
+    if flow is None:
+        return None
+    first, last = record.times
+    levels = steady_levels(record.traces, last - (last - first) / 3, last)
+    ending = replace(
+        record, calibration=calibrate(record.calibration.pipeline, record.traces, levels, record.noise)
+    )
+    return flow if _steady_loss(ending, baseline, leniency=0.6) else None
 
-    flow: float
-    found: bool
-    suspected: bool
 
-
-def judge(record: Stretch, baseline: Stretch | None) -> Verdict:
+def _steady_loss(record: Stretch, baseline: Stretch | None, leniency: float = 1.0) -> float | None:
     """Test the steady levels for a leak, against a leak-free record or else the nominal line."""
     calibration = record.calibration
     misfits, errors = calibration.misfits, calibration.tolerances
@@ -37,32 +47,28 @@ def judge(record: Stretch, baseline: Stretch | None) -> Verdict:
         # Meters that disagreed may differ in gain, which shows when the flow is another.
         moved = abs(calibration.flow - baseline.calibration.flow) / max(abs(baseline.calibration.flow), 1e-12)
         regauged = min(moved, 1.0) * baseline.calibration.misfits
-        errors = np.sqrt(
-            (_DRIFT_SHARE * errors) ** 2 + _level_variance(record) + _level_variance(baseline) + regauged**2
-        )
+        scatter = _level_variance(record) + _level_variance(baseline)
+        errors = np.sqrt((_DRIFT_SHARE * errors) ** 2 + scatter + regauged**2)
+    else:
+        metered = calibration.levels[record.is_flow]
+        imbalance = float(metered[0] - metered[-1]) if len(metered) else 0.0
+        if imbalance <= 0.5 * leniency * _CLEAR * errors[record.is_flow].sum():
+            return None
 
     patterns, misfits = _leak_patterns(record, misfits, errors)
     sizes = np.linalg.norm(patterns, axis=1) + 1e-300
     scores = patterns @ misfits / sizes
-    best = int(np.argmax(scores))
-    flow = float(scores[best] / sizes[best])
-    if baseline is not None or scores[best] < _CLEAR:
-        return Verdict(flow, bool(scores[best] >= _CLEAR), False)
-
+    if scores.max() < leniency * _CLEAR:
+        return None
+    if baseline is not None:
+        return float(scores.max() / sizes[scores.argmax()])
     # Without a baseline a wrong meter looks the same, unless the grade line bends to match.
-    metered = record.calibration.levels[record.is_flow]
-    imbalance = metered[0] - metered[-1] if len(metered) else 0.0
     heads = ~record.is_flow
     support = (
         np.sum(misfits[heads] ** 2) - np.sum((misfits - imbalance * patterns)[:, heads] ** 2, axis=1).min()
     )
-    plain = (
-        imbalance > _METER_DISAGREEMENT * np.abs(metered).max(initial=0)
-        and imbalance > _CLEAR * errors[~heads].sum()
-    )
-    balanced = imbalance <= 0.5 * _CLEAR * errors[~heads].sum()
-    found = bool(not balanced and (plain or support > _SUPPORT))
-    return Verdict(flow if balanced else imbalance, found, not found and not balanced)
+    plain = imbalance > leniency * _METER_DISAGREEMENT * np.abs(metered).max()
+    return imbalance if plain or support > leniency**2 * _SUPPORT else None
 
 
 def standing_stretch(record: Stretch, baseline: Stretch | None, flow: float) -> tuple[Stretch, Alarm]:
@@ -84,8 +90,22 @@ def _nominal(record: Stretch) -> Calibration:
     calibration = record.calibration
     losses = loss_from_inlet(calibration.pipeline, calibration.flow, record.positions)
     levels = np.where(record.is_flow, calibration.flow, (calibration.inlet_head or 0.0) - losses)
+    tolerances, heads = calibration.tolerances.copy(), ~record.is_flow
+    # Many pressures show by their scatter about a bent grade line how good they really are.
+    freedom = heads.sum() - 4
+    if freedom > 2:
+        patterns, misfits = _leak_patterns(record, calibration.misfits, tolerances)
+        scatter = misfits @ misfits - np.max(
+            (patterns @ misfits) ** 2 / (np.sum(patterns**2, axis=1) + 1e-300)
+        )
+        tolerances[heads] *= math.sqrt((scatter + 0.5) / (freedom - 2))
     return replace(
-        calibration, levels=levels, friction=1.0, friction_error=FRICTION_SHARE, misfits=0 * levels
+        calibration,
+        levels=levels,
+        tolerances=tolerances,
+        friction=1.0,
+        friction_error=FRICTION_SHARE,
+        misfits=0 * levels,
     )
 
 
@@ -109,9 +129,8 @@ def _level_variance(stretch: Stretch) -> Floats:
     for trace in stretch.traces:
         parts = [np.median(part) for part in np.array_split(trace.values, min(8, len(trace.values)))]
         variances.append(np.median(np.diff(parts) ** 2) / 2)
-    return np.array(variances) + math.pi / 2 * stretch.noise**2 / [
-        len(trace.time) for trace in stretch.traces
-    ]
+    counts = np.array([len(trace.time) for trace in stretch.traces])
+    return np.array(variances) + math.pi / 2 * stretch.noise**2 / counts
 
 
 def _leak_patterns(stretch: Stretch, misfits: Floats, errors: Floats) -> tuple[Floats, Floats]:
@@ -129,7 +148,7 @@ def _leak_patterns(stretch: Stretch, misfits: Floats, errors: Floats) -> tuple[F
     )
     downstream = stretch.positions > places[:, None]
     patterns = downstream * np.where(is_flow, -1.0, at_sensors - at_places[:, None])
-    free = np.column_stack([is_flow, ~is_flow, ~is_flow * at_sensors]) / errors[:, None]
+    free: Floats = np.column_stack([1.0 * is_flow, ~is_flow, ~is_flow * at_sensors]) / errors[:, None]
     free /= np.linalg.norm(free, axis=0) + 1e-300
     rest = np.eye(len(errors)) - free @ np.linalg.pinv(free)
     patterns = patterns / errors

@@ -53,7 +53,7 @@ class Stretch:
 
     @cached_property
     def ends(self) -> tuple[float, float]:
-        """Where the model stops: at the pipe's own ends, which reflect simply, if they are near the sensors."""
+        """Where the model stops: at the pipe's own ends, which reflect simply, if sensors are near."""
         (low, high), length = self.span, self.calibration.pipeline.length
         near = 0.3 * (high - low)
         return 0.0 if low < near else low, length if length - high < near else high

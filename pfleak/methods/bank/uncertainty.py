@@ -7,6 +7,7 @@ import numpy as np
 from pfleak.arrays import Floats
 from pfleak.methods.bank import waveguide as wg
 from pfleak.methods.bank.model import Gains, Model
+from pfleak.signals.gaps import fill_gaps
 
 _WANDER_SAMPLES = 15  # a quiet end may drift by one noise level in about this many samples
 _SCALES = (1, 3, 9, 27)  # in samples: how long a movement is looked for
@@ -65,9 +66,10 @@ class Uncertainty:
         return model.gains(hypothesis, self.drift(model), self.noise(model))
 
 
-def first_guess(model: Model, signals: Floats, times: Floats) -> Uncertainty:
-    """Lets the ends move wherever any sensor does. `signals` has a column per sensor, at even `times`."""
-    stretch, period = model.stretch, times[1] - times[0]
+def first_guess(model: Model) -> Uncertainty:
+    """Lets the ends move wherever any sensor does."""
+    stretch, period = model.stretch, model.period
+    signals, times = _even_signals(model)
     waves = signals * stretch.wave_scale
     periods = np.array([np.ptp(trace.time) / (len(trace.time) - 1) for trace in stretch.traces])
     noise = (stretch.noise * stretch.wave_scale) ** 2 * periods / period
@@ -135,12 +137,12 @@ def _noise_beyond_white(
         poor = power > _MISFIT_RATIO * max(float(np.median(power)), 1.0)
         excess[own] = np.where(poor, np.maximum(power, scores[own] ** 2) * expected[own], 0)
         inflation[sensor] = long_run_variance(scores[own] / np.sqrt(np.where(poor, power, 1.0)))
-    # Where one sensor's noise is plainly correlated, the others' is seldom white, though the test may miss it.
+    # Where one sensor's noise is plainly correlated, the others' is seldom as white as it tests.
     return np.maximum(inflation, inflation.max() ** _SHARED_CORRELATION), excess
 
 
 def long_run_variance(scores: Floats) -> float:
-    """The variance per sample that long means of `scores` have; 1 unless they are clearly not unit white noise."""
+    """The variance per sample in long means of `scores`; 1 unless it is clearly more."""
     largest, width = 1.0, 1
     totals = np.cumsum(np.append(0.0, scores))
     while width <= len(scores) // 6:
@@ -151,6 +153,17 @@ def long_run_variance(scores: Floats) -> float:
             largest = max(largest, ratio if width < 4 else 1 + _UNSEEN_CORRELATION * (ratio - 1))
         width *= 2
     return largest
+
+
+def _even_signals(model: Model) -> tuple[Floats, Floats]:
+    """Every sensor at even times, with missing samples rebuilt by compressed sensing."""
+    readings = model.readings
+    times = np.arange(readings.time[0], readings.time[-1] + model.period / 2, model.period)
+    signals = [
+        fill_gaps(replace(trace, time=readings.time[own], values=readings.value[own]), times)
+        for trace, own in zip(model.stretch.traces, readings.by_sensor(), strict=True)
+    ]
+    return np.column_stack(signals), times
 
 
 def _edges(model: Model) -> Floats:
