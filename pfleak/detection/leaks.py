@@ -96,7 +96,7 @@ class Leaks:
                 onset=onset,
                 alarm=self._history.known(row),
                 leak_flow=flow,
-                reason=f"A fall in pressure, as from losing {1000 * flow:.3g} L/s, began between two sensors.",
+                reason=f"A pressure fall, as from losing {1000 * flow:.3g} L/s, began between two sensors.",
                 evidence={"wave_flow": flow},
             )
             self._open[event.number], self._adoptable = (event, 0.0), (event.number, row)

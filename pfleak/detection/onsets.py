@@ -70,9 +70,8 @@ def arrivals(history: History, quiet: int, first: int, stop: int) -> dict[int, F
 
 
 def first_arrival(fronts: dict[int, Front]) -> int:
-    """The sensor that moved first. Faint fronts are badly timed, so only those sure soonest compete."""
-    soonest = min(front.sure for front in fronts.values())
-    return min((c for c, f in fronts.items() if f.sure <= soonest + 1), key=lambda c: fronts[c].ramp.onset)
+    """The sensor that moved first. Faint fronts are badly timed, so it is the highest of the soonest."""
+    return min(fronts, key=lambda column: (fronts[column].sure, -abs(fronts[column].height)))
 
 
 @kernel

@@ -21,6 +21,8 @@ _MOVED_SIGMAS = 5.0
 _SMALLEST_WAVE = 0.003
 # A change at the supply end that is over within this many seconds is a pump's.
 _ABRUPT = 15.0
+# A stir under this share of one just before it is the same one ringing on.
+_AFTERMATH = 0.25
 
 _SENSOR = np.dtype([(name, float) for name in ("fast", "slow", "ratio", "floor")])
 
@@ -43,6 +45,7 @@ class Operations:
         self._sensors["floor"] = smallest / layout.to_head
         self._clock = np.array([0, self._wait], np.int64)
         self._stir = self.due = NEVER
+        self._previous = -NEVER, 0.0
 
     def stirs(self, rows: Rows) -> Bools:
         """Which of the next rows begin a stir."""
@@ -73,13 +76,22 @@ class Operations:
             return
         seen = Comparison.of(history, quiet, first, (stir + row) // 2, row + 1)
         change, columns = seen.change, self._layout.columns
+        height = float((np.abs(change) * self._layout.to_head).max())
+        if stir < self._previous[0] + self._wait and height < _AFTERMATH * self._previous[1]:
+            return
+        self._previous = row, height
         if len(fronts) == 1 < len(columns) and (lasting := _moved(seen)).sum() <= 1:
             if not lasting[column]:
                 return
             reason = f"{columns[column]} jumped to a new level, and no other sensor moved."
             found = {"kind": "sensor fault", "sensor": columns[column], "fault": "jump", "reason": reason}
         else:
-            ramp = fit_ramp(history.values(quiet, row + 1)[:, column], quiet, change[column])
+            # Pressure creeps on as a long line packs, so a meter at the source times the change better.
+            meters = [
+                c for c in fronts if self._layout.is_flow[c] and fronts[c].sure <= fronts[column].sure + _FAST
+            ]
+            timer = meters[0] if meters else column
+            ramp = fit_ramp(history.values(quiet, row + 1)[:, timer], quiet, fronts[timer].height)
             found = self._operation(fronts, seen, ramp, metered)
         evidence = {f"change in {name}": size for name, size in zip(columns, change.tolist(), strict=True)}
         onset = history.time(fronts[column].ramp.onset)

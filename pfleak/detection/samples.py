@@ -45,12 +45,11 @@ class Samples:
             )
         if not len(time):
             return time, values
+        if not np.isfinite(time).all():
+            raise RecordError("Monitor.update: a sample's time is missing. Drop such rows.")
         time = self._since_origin(start, time)
-        if not (np.isfinite(time).all() and time[0] >= self._latest and (time[1:] >= time[:-1]).all()):
-            raise RecordError(
-                "Monitor.update: a time is missing, or is earlier than the one before it. "
-                "Feed the samples in order."
-            )
+        if not (time[0] >= self._latest and (time[1:] >= time[:-1]).all()):
+            raise RecordError("Monitor.update: a time is earlier than the one before. Feed samples in order.")
         self._latest = time[-1]
         return time, values
 
@@ -61,7 +60,7 @@ class Samples:
         return Record(np.empty(0), np.empty((0, 0)), (), self._origin).timestamp(seconds)
 
     def _since_origin(self, start: datetime | None, time: Floats) -> Floats:
-        if self._origin is None and np.isfinite(time[0]):
+        if self._origin is None:
             self._origin = float(time[0]) if start is None else start + timedelta(seconds=time[0])
         origin = self._origin
         if start is None and not isinstance(origin, datetime):
@@ -119,5 +118,7 @@ def _clock(times: Any) -> tuple[datetime | None, Floats]:
             "Monitor.update: the times are not seconds, timestamps or ISO 8601 text. "
             "Read other spellings with pfleak.read."
         ) from None
-    start = stamps[0].floor("us") if stamps.tz is None else stamps[0] - pd.Timedelta(stamps[0].nanosecond)
+    if stamps.hasnans:
+        return None, np.full(len(stamps), np.nan)
+    start = stamps[0] - pd.Timedelta(stamps[0].nanosecond)
     return start.to_pydatetime(), np.asarray((stamps - start).total_seconds())
