@@ -1,0 +1,1 @@
+"""Long records: scanning an archive for leaks."""

@@ -1,0 +1,69 @@
+"""An archive's clock: from microseconds as they are spooled to seconds, timestamps and days."""
+
+from dataclasses import dataclass
+from datetime import UTC, date, datetime, time, timedelta, timezone, tzinfo
+from zoneinfo import ZoneInfo
+
+from pfleak.records.clock import EPOCH
+from pfleak.records.dates import MICROSECONDS
+from pfleak.records.record import Record
+
+DAY = 86_400.0
+# A zone is its name, its offset in seconds, or one of these two.
+Zone = str | float
+SECONDS, LOCAL = "plain seconds", "timestamps without a zone"
+
+
+def zone_of(record: Record) -> Zone:
+    if record.start is None:
+        return SECONDS
+    offset = record.start.utcoffset()
+    if offset is None:
+        return LOCAL
+    return getattr(record.start.tzinfo, "key", None) or offset.total_seconds()
+
+
+def microseconds(moment: datetime) -> int:
+    """Since 1970: in UTC if the moment has a zone, and by the wall clock if not."""
+    epoch = EPOCH if moment.tzinfo is None else EPOCH.replace(tzinfo=UTC)
+    return (moment - epoch) // timedelta(microseconds=1)
+
+
+@dataclass(frozen=True)
+class Clock:
+    """Counts seconds from `origin`, the archive's first sample in microseconds."""
+
+    origin: int
+    zone: Zone
+
+    @property
+    def tzinfo(self) -> tzinfo | None:
+        if not isinstance(self.zone, str):
+            return timezone(timedelta(seconds=self.zone))
+        return None if self.zone in (SECONDS, LOCAL) else ZoneInfo(self.zone)
+
+    def seconds(self, instant: int) -> float:
+        return (instant - self.origin) / MICROSECONDS
+
+    def timestamp(self, seconds: float) -> datetime | None:
+        if self.zone == SECONDS:
+            return None
+        moment = EPOCH + timedelta(microseconds=self.origin + round(seconds * MICROSECONDS))
+        return moment if self.tzinfo is None else moment.replace(tzinfo=UTC).astimezone(self.tzinfo)
+
+    def day(self, seconds: float) -> tuple[date | int, float, float]:
+        """The calendar day that holds a time, with its start and its end. Without timestamps, its number.
+
+        >>> spring = datetime(2025, 3, 30, tzinfo=ZoneInfo("Europe/Berlin"))
+        >>> Clock(microseconds(spring), "Europe/Berlin").day(10)
+        (datetime.date(2025, 3, 30), 0.0, 82800.0)
+        """
+        moment = self.timestamp(seconds)
+        if moment is None:
+            number = int(seconds // DAY)
+            return number + 1, number * DAY, (number + 1) * DAY
+        first, last = (
+            self.seconds(microseconds(datetime.combine(moment.date() + timedelta(days), time(), self.tzinfo)))
+            for days in (0, 1)
+        )
+        return moment.date(), first, last

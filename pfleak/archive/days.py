@@ -1,0 +1,124 @@
+"""What each day of an archive holds: samples, coverage and metered volumes."""
+
+from dataclasses import dataclass
+from datetime import date
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from pfleak.archive.cache import Job
+from pfleak.archive.stream import Stream
+from pfleak.arrays import Floats
+from pfleak.pipeline.model import Pipeline
+
+# A reading stands until the next, unless that is more than this many of its usual periods away.
+_LONGEST_HOLD = 10
+
+
+@dataclass(frozen=True)
+class Day:
+    """A day's tally. Times are seconds from the archive's first sample.
+
+    Attributes:
+        day: Its date, or its number.
+        first, last: Its bounds, cut to the archive's.
+        start: Its first sample.
+        period: The usual time between samples.
+        samples, covered: For each sensor, its count of samples and the seconds that they stand for.
+        clashes: Samples dropped for contradicting another file's.
+        metered: Seconds in which the end meters all read.
+        inflow, outflow: Their volumes in that time, m³; None without such a meter.
+    """
+
+    day: date | int
+    first: float
+    last: float
+    start: float
+    period: float
+    samples: list[int]
+    covered: list[float]
+    clashes: int
+    metered: float
+    inflow: float | None
+    outflow: float | None
+
+    @classmethod
+    def of(cls, stream: Stream, tally: dict[str, Any]) -> "Day":
+        return cls(stream.clock.day(stream.first)[0], stream.first, stream.last, **tally)
+
+
+def day_streams(stream: Stream) -> list[Stream]:
+    """The days that the archive's files reach into."""
+    clock, bounds = stream.clock, set()
+    for chunk, _ in stream.chunks:
+        time = clock.seconds(chunk.first)
+        while time <= clock.seconds(chunk.last):
+            _, first, time = clock.day(time)
+            bounds.add((first, time))
+    return [stream.between(first, last) for first, last in sorted(bounds)]
+
+
+def tally_job(day: Stream) -> Job:
+    return Job(day.key("tally"), partial(_tally, day))
+
+
+def end_meters(pipeline: Pipeline) -> dict[str, int]:
+    """The sensors that measure "inflow" and "outflow". A lone meter serves for the end nearer to it."""
+    flows = {s.position: n for n, s in reversed(list(enumerate(pipeline.sensors))) if s.measures == "flow"}
+    if len(flows) > 1:
+        return {"inflow": flows[min(flows)], "outflow": flows[max(flows)]}
+    return {"inflow" if place < pipeline.length / 2 else "outflow": n for place, n in flows.items()}
+
+
+def _tally(day: Stream) -> dict[str, Any]:
+    meters, sensors = end_meters(day.pipeline), len(day.pipeline.sensors)
+    samples, covered = np.zeros(sensors, int), np.zeros(sensors)
+    volumes, metered = np.zeros(len(meters)), 0.0
+    starts, periods, clashes = [], [], list[int]()
+    for batch in day.batches(clashes):
+        starts.append(batch.origin)
+        usual, steps = _lasting(batch.time)
+        flows = {}
+        for index, values in enumerate(batch.values.T):
+            present = np.isfinite(values)
+            period, lasting = (usual, steps) if present.all() else _lasting(batch.time[present])
+            samples[index] += present.sum()
+            covered[index] += lasting.sum()
+            periods += [period] if period else []
+            if index in meters.values():
+                flows[index] = values if present.all() else _held(batch.time, values, lasting)
+        if meters:
+            ends = np.array([flows[index] for index in meters.values()])
+            weights = steps * np.isfinite(ends).all(axis=0)
+            volumes += (np.where(weights > 0, ends, 0.0) * weights).sum(axis=1)
+            metered += float(weights.sum())
+    return {
+        "start": starts[0] if starts else day.first,
+        "period": float(np.median(periods)) if periods else 0.0,
+        "samples": samples.tolist(),
+        "covered": covered.tolist(),
+        "clashes": sum(clashes),
+        "metered": metered,
+        "inflow": None,
+        "outflow": None,
+    } | (dict(zip(meters, volumes.tolist(), strict=True)) if metered else {})
+
+
+def _lasting(time: Floats) -> tuple[float, Floats]:
+    """The usual period, and the seconds that each sample stands for."""
+    if len(time) < 2:
+        return 0.0, np.zeros(len(time))
+    steps = np.diff(time)
+    period = float(np.median(steps))
+    return period, np.append(np.where(steps > _LONGEST_HOLD * period, period, steps), period)
+
+
+def _held(time: Floats, values: Floats, lasting: Floats) -> Floats:
+    """A sensor's standing reading at every row, and NaN in its gaps."""
+    present = np.isfinite(values)
+    if not present.any():
+        return values
+    latest = np.cumsum(present) - 1
+    stands = (latest >= 0) & (time - time[present][latest] < lasting[latest])
+    return np.where(stands, values[present][latest], np.nan)

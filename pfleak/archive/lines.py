@@ -1,0 +1,64 @@
+"""From `scan`'s arguments to lines, each with its files or samples."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from pfleak.archive.spool import Source, sources
+from pfleak.errors import PipelineError, RecordError, SettingError, suggestion
+from pfleak.pipeline.model import Pipeline, as_pipeline
+from pfleak.records.files import find_files
+from pfleak.records.read import read
+from pfleak.records.record import Record
+
+
+@dataclass(frozen=True)
+class Line:
+    """A line to scan. `record` holds its samples if they were given in memory."""
+
+    name: str
+    pipeline: Pipeline
+    sources: tuple[Source, ...]
+    record: Record | None = None
+
+
+def named_pipelines(pipeline: Any) -> dict[str, Pipeline]:
+    """One pipeline or a list of them, each under its own name or else its file's."""
+    given = pipeline if isinstance(pipeline, list | tuple) else [pipeline]
+    if not given:
+        raise PipelineError("The list of pipelines is empty. Give at least one.")
+    named: dict[str, Pipeline] = {}
+    for each in given:
+        line = as_pipeline(each)
+        name = line.name or (Path(each).stem if isinstance(each, str | os.PathLike) else "line")
+        if name in named:
+            raise PipelineError(f"Two pipelines are called {name!r}. Give each its own name.")
+        if not line.sensors:
+            raise PipelineError(f"{name!r} has no sensors. Add a [[sensor]] table for each column to use.")
+        named[name] = line
+    return named
+
+
+def find_lines(data: Any, pipeline: Any, output: Path | None, options: Mapping[str, Any]) -> list[Line]:
+    named = named_pipelines(pipeline)
+    if not isinstance(data, Mapping):
+        data = dict.fromkeys(named, data)
+    for name in data.keys() - named.keys():
+        raise SettingError(f"There is data for {name!r}, but no such line. {suggestion(str(name), named)}")
+    for name in named.keys() - data.keys():
+        raise SettingError(f"There is no data for the line {name!r}. Give its files under that name.")
+    return [_line(name, line, data[name], output, options) for name, line in named.items()]
+
+
+def _line(name: str, pipeline: Pipeline, data: Any, output: Path | None, options: Mapping[str, Any]) -> Line:
+    items = data if isinstance(data, list | tuple) else [data]
+    if not all(isinstance(item, str | os.PathLike) for item in items):
+        return Line(name, pipeline, (), read(data, pipeline, **options))
+    # An output folder inside the archive holds tables that would pass for records.
+    paths = list(dict.fromkeys(Path(os.path.abspath(path)) for path in find_files(data)))
+    paths = [path for path in paths if output is None or not path.resolve().is_relative_to(output)]
+    if not paths:
+        raise RecordError(f"{output}: all the records are inside the output folder. Give another for output.")
+    return Line(name, pipeline, tuple(sources(sorted(paths), options)))

@@ -1,0 +1,88 @@
+"""The first stage of a scan: read every line's files, and say which could not be."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from pfleak.archive.cache import Cache, Job, digest
+from pfleak.archive.lines import Line
+from pfleak.archive.spool import Source, Spool
+from pfleak.errors import RecordError
+from pfleak.records.chunks import settle_dayfirst
+
+
+def read_lines(lines: Sequence[Line], folder: Path, cache: Cache) -> list[Line]:
+    """The lines with their sources spooled into `folder`, or known from an earlier scan."""
+    lines = _read(lines, folder, cache)
+    if any(source.ambiguous for line in lines for source in line.sources):
+        lines = _read([_with_date_order(line) for line in lines], folder, cache)
+    lines = [line if line.record is None else _spooled(line, folder) for line in lines]
+    for line in lines:
+        _require_sensors(line)
+    return lines
+
+
+def plain_options(options: Any) -> dict[str, Any]:
+    """The read options that were given, as JSON values."""
+    return {
+        name: list(value)
+        if isinstance(value, list | tuple)
+        else value
+        if isinstance(value, bool)
+        else str(value)
+        for name, value in options.items()
+        if value is not None
+    }
+
+
+def _read(lines: Sequence[Line], folder: Path, cache: Cache) -> list[Line]:
+    def job(line: Line, source: Source) -> Job:
+        key = digest(
+            "read", line.pipeline.to_dict(), source.name, source.checksum, plain_options(source.options)
+        )
+        return Job(key, partial(Spool(folder, line.pipeline).add_file, source))
+
+    jobs = [job(line, source) for line in lines for source in line.sources if source.checksum]
+    readings = iter(cache.all("Reading", jobs, first_here=True))
+    return [
+        replace(
+            line, sources=tuple(s.with_reading(next(readings)) if s.checksum else s for s in line.sources)
+        )
+        for line in lines
+    ]
+
+
+def _with_date_order(line: Line) -> Line:
+    unsure = next((source for source in line.sources if source.ambiguous), None)
+    if unsure is None:
+        return line
+    paths = [source.path for source in line.sources if source.path and source.checksum]
+    order = settle_dayfirst(paths, line.pipeline, **unsure.options)
+    if order is None:
+        raise RecordError(unsure.error)
+    options = {**unsure.options, "dayfirst": order}
+    return replace(
+        line, sources=tuple(replace(s, options=options) if s.ambiguous else s for s in line.sources)
+    )
+
+
+def _spooled(line: Line, folder: Path) -> Line:
+    assert line.record is not None
+    reading = Spool(folder, line.pipeline).add([line.record])
+    source = Source("(samples in memory)", None, "", {}).with_reading(reading)
+    return replace(line, sources=(source,), record=None)
+
+
+def _require_sensors(line: Line) -> None:
+    """A file may lack a sensor, but not every file."""
+    usable = [source for source in line.sources if source.chunks]
+    if not usable:
+        cause = line.sources[0].error or "The record has no samples."
+        raise RecordError(cause if len(line.sources) == 1 else f"None of the files can be read. {cause}")
+    for sensor in line.pipeline.sensors:
+        complaint = f": no column {sensor.column!r}."
+        complaints = [next((text for text in s.warnings if complaint in text), None) for s in usable]
+        if all(complaints):
+            raise RecordError(complaints[0])

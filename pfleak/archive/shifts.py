@@ -1,0 +1,148 @@
+"""The detector over a long archive, in shifts that can run side by side.
+
+Shifts begin at midnights chosen from the samples alone. Each has a fresh `Monitor`, which warms up on the end
+of the shift before, and runs a little into the next. It hands over there unless either of the two sees
+something lasting, such as an open leak; then it works the next shift too.
+"""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+from pfleak.archive.cache import Cache, Job
+from pfleak.archive.days import Day
+from pfleak.archive.stream import Stream
+from pfleak.detection.events import Event
+from pfleak.detection.monitor import Monitor
+from pfleak.methods.plain import jsonable
+
+# The margin is long enough for the detector to settle its verdict on a change.
+_MARGIN_SECONDS, _MARGIN_SAMPLES, _MARGIN_TRANSITS = 3600.0, 4096, 100
+_WARM_UP_MARGINS, _SHIFT_MARGINS = 4, 48
+Reports = list[dict[str, Any]]
+
+
+class Seam(NamedTuple):
+    """Where a shift begins. Two monitors both see the stretch from `first` to `last`."""
+
+    time: float
+    margin: float
+
+    @property
+    def first(self) -> float:
+        return self.time - _WARM_UP_MARGINS * self.margin
+
+    @property
+    def last(self) -> float:
+        return self.time + self.margin
+
+
+class Shifts:
+    """One line's shifts."""
+
+    def __init__(self, stream: Stream, days: Sequence[Day], false_alarms_per_year: float) -> None:
+        self._stream, self._rate = stream, false_alarms_per_year
+        self._seams = [*_seams(stream, days), Seam(stream.last, 0.0)]
+
+    def __len__(self) -> int:
+        return len(self._seams) - 1
+
+    def fresh_jobs(self) -> list[Job]:
+        """Each shift as worked by a monitor of its own. Once these are done, `events` has little left."""
+        return [self._job(self._watcher(shift, shift), shift) for shift in range(len(self))]
+
+    def events(self, cache: Cache) -> list[Event]:
+        """Everything that happened, by onset, and numbered so."""
+        found: list[Event] = []
+        since, watcher = -math.inf, self._watcher(0, len(self) - 1)
+        with cache.bar("Detecting", len(self)) as bar:
+            seen = _latest(cache.one(self._job(watcher, 0)))
+            for shift, seam in enumerate(self._seams[1:-1], 1):
+                bar.update()
+                if not _lasts_over(seen.values(), seam):
+                    relief = self._watcher(shift, len(self) - 1)
+                    relief_seen = _latest(cache.one(self._job(relief, shift)))
+                    if not _lasts_over(relief_seen.values(), seam):
+                        handover = _lull([*seen.values(), *relief_seen.values()], seam)
+                        found += [event for event in seen.values() if since <= event.onset < handover]
+                        since, watcher, seen = handover, relief, relief_seen
+                        continue
+                seen |= _latest(cache.one(self._job(watcher, shift)))
+        found += [event for event in seen.values() if since <= event.onset]
+        found.sort(key=lambda event: event.onset)
+        timestamp = self._stream.clock.timestamp
+        return [replace(e, number=n, onset_time=timestamp(e.onset)) for n, e in enumerate(found, 1)]
+
+    def _watcher(self, first: int, last: int) -> "_Watcher":
+        return _Watcher(
+            self._stream.between(self._seams[first].first, self._seams[last + 1].last), self._rate
+        )
+
+    def _job(self, watcher: "_Watcher", shift: int) -> Job:
+        first = self._seams[shift].last if watcher.stream.first < self._seams[shift].first else -math.inf
+        last, final = self._seams[shift + 1].last, shift == len(self) - 1
+        key = watcher.stream.between(-math.inf, last).key("detect", self._rate, first, final)
+        return Job(key, partial(watcher.watch, first, last, final))
+
+
+class _Watcher:
+    """A monitor that is fed only when its reports are wanted, and then catches up."""
+
+    def __init__(self, stream: Stream, false_alarms_per_year: float) -> None:
+        self.stream = stream
+        self._monitor = Monitor(stream.pipeline, false_alarms_per_year=false_alarms_per_year)
+        self._fed, self._origin = stream.first, math.nan
+
+    def watch(self, first: float, last: float, final: bool) -> Reports:
+        """What the samples from `first` to `last` make it report, in the archive's seconds."""
+        self._feed(first)
+        reports = self._feed(last) + (self._monitor.finish() if final else [])
+        return [jsonable(self._shifted(event)) for event in reports]
+
+    def _feed(self, until: float) -> list[Event]:
+        reports = []
+        if until > self._fed:
+            for batch in self.stream.between(self._fed, until).batches():
+                self._origin = batch.origin if math.isnan(self._origin) else self._origin
+                reports += self._monitor.update(batch)
+            self._fed = until
+        return reports
+
+    def _shifted(self, event: Event) -> Event:
+        end = None if event.end is None else event.end + self._origin
+        return replace(event, onset=event.onset + self._origin, alarm=event.alarm + self._origin, end=end)
+
+
+def _seams(stream: Stream, days: Sequence[Day]) -> Iterator[Seam]:
+    """Each depends only on the days before it, so that new files leave the earlier ones in place."""
+    yield (seam := Seam(0.0, 0.0))
+    least = max(_MARGIN_SECONDS, _MARGIN_TRANSITS * stream.pipeline.transit_time)
+    for before, day in pairwise(day for day in days if day.period):
+        margin = max(least, _MARGIN_SAMPLES * before.period)
+        if seam.last + _SHIFT_MARGINS * margin <= day.start < stream.last - margin:
+            yield (seam := Seam(day.start, margin))
+
+
+def _latest(reports: Reports) -> dict[int, Event]:
+    return {report["number"]: Event(**report) for report in reports}
+
+
+def _lasts_over(events: Iterable[Event], seam: Seam) -> bool:
+    """Whether something reaches into the overlap that a fresh monitor would take for the normal state."""
+    for event in events:
+        end = math.inf if event.end is None else event.end
+        long_dropout = event.fault == "dropout" and end - event.onset > seam.margin / 2
+        lasting = event.kind in ("leak", "station offtake") or event.fault == "frozen" or long_dropout
+        if lasting and event.onset <= seam.last and end >= seam.first:
+            return True
+    return False
+
+
+def _lull(events: Iterable[Event], seam: Seam) -> float:
+    """The time near a seam farthest from any onset, so that both monitors agree on each one's side."""
+    low, high = seam.time - seam.margin / 2, seam.time + seam.margin / 2
+    times = sorted([low, high, *(event.onset for event in events if low < event.onset < high)])
+    return sum(max(pairwise(times), key=lambda gap: gap[1] - gap[0])) / 2

@@ -1,0 +1,134 @@
+"""The stages of a scan, run over all its lines at once."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+from pfleak.archive.cache import Cache, Job
+from pfleak.archive.days import Day, day_streams, tally_job
+from pfleak.archive.lines import Line
+from pfleak.archive.placing import locate_job
+from pfleak.archive.reading import read_lines
+from pfleak.archive.shifts import Shifts
+from pfleak.archive.spool import Spool
+from pfleak.archive.stream import Blank, Stream
+from pfleak.detection.events import Event
+from pfleak.errors import PfleakError, RecordError
+from pfleak.methods.plausibility import check_plausibility
+from pfleak.methods.result import Result
+
+# Above this share of samples that contradict one another, the files are not one archive.
+_MOST_CLASHES = 0.2
+_CHECKED_SAMPLES = 2000
+
+
+@dataclass
+class Survey:
+    """What a scan found on one line. `results` has one for each leak among `events`."""
+
+    line: Line
+    stream: Stream
+    days: list[Day] = field(default_factory=list)
+    events: list[Event] = field(default_factory=list)
+    results: list[Result] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    def period_at(self, time: float) -> float:
+        """The usual time between samples then."""
+        sampled = [day for day in self.days if day.period]
+        return next((day for day in sampled if time < day.last), sampled[-1]).period
+
+
+def survey_lines(
+    lines: Sequence[Line],
+    spool: Path,
+    cache: Cache,
+    *,
+    parallel: bool,
+    false_alarms_per_year: float,
+    seed: int,
+) -> list[Survey]:
+    """Read, tally, detect and locate."""
+    surveys = [
+        Survey(line, Stream.of(Spool(spool, line.pipeline), line.sources))
+        for line in read_lines(lines, spool, cache)
+    ]
+    _tally(surveys, cache)
+    for survey in surveys:
+        survey.warnings = _doubts(survey, cache)
+
+    shifts = [Shifts(survey.stream, survey.days, false_alarms_per_year) for survey in surveys]
+    if parallel:
+        cache.all("Detecting", [job for each in shifts for job in each.fresh_jobs()], first_here=True)
+    for survey, each in zip(surveys, shifts, strict=True):
+        survey.events = each.events(cache)
+        survey.stream = replace(survey.stream, blanks=_frozen(survey.events))
+    _tally(surveys, cache)  # Only the days with a frozen sensor are done again.
+
+    jobs = []
+    for survey in surveys:
+        leaks = [event for event in survey.events if event.kind == "leak"]
+        job = partial(locate_job, survey.stream, false_alarms_per_year=false_alarms_per_year, seed=seed)
+        jobs.append([job(leak, leaks, survey.period_at(leak.onset)) for leak in leaks])
+    for survey, results in zip(surveys, _by_line(cache, "Locating", jobs, first_here=True), strict=True):
+        survey.results = results
+    return surveys
+
+
+def _by_line(cache: Cache, label: str, jobs: list[list[Job]], first_here: bool = False) -> list[list[Any]]:
+    results = iter(cache.all(label, [job for own in jobs for job in own], first_here))
+    return [list(islice(results, len(own))) for own in jobs]
+
+
+def _tally(surveys: Sequence[Survey], cache: Cache) -> None:
+    streams = [day_streams(survey.stream) for survey in surveys]
+    tallies = _by_line(cache, "Summing days", [list(map(tally_job, days)) for days in streams])
+    for survey, days, own in zip(surveys, streams, tallies, strict=True):
+        survey.days = list(map(Day.of, days, own))
+
+
+def _frozen(events: Sequence[Event]) -> tuple[Blank, ...]:
+    """A short window cannot tell a frozen sensor from a steady one, so its readings are taken out."""
+    return tuple(
+        Blank(event.sensor, event.onset, math.inf if event.end is None else event.end)
+        for event in events
+        if event.fault == "frozen" and event.sensor
+    )
+
+
+def _doubts(survey: Survey, cache: Cache) -> list[str]:
+    """What a reader must know before trusting the list of leaks. What leaves no archive is an error."""
+    line, days = survey.line, survey.days
+    samples = [sum(counts) for counts in zip(*(day.samples for day in days), strict=True)]
+    clashes = sum(day.clashes for day in days)
+    if clashes > _MOST_CLASHES * sum(samples):
+        raise RecordError(
+            f"{line.name}: {clashes} samples contradict those of another file at the same time. "
+            "Scan separate runs or lines apart."
+        )
+    if not any(day.period for day in days):
+        raise RecordError(f"{line.name}: the records hold too few samples to scan. Check the export.")
+    doubts = [
+        f"{'Read only in part' if source.chunks else 'Not read'}: {source.error}"
+        for source in line.sources
+        if source.error
+    ]
+    sensors = zip(line.pipeline.sensors, samples, strict=True)
+    doubts += [f"{sensor.column} has no samples." for sensor, count in sensors if not count]
+    if clashes:
+        doubts.append(f"Samples dropped for contradicting an earlier file's at the same time: {clashes}.")
+    day = next(day for day in days if day.period)
+    opening = survey.stream.between(day.start, day.start + _CHECKED_SAMPLES * day.period)
+    return doubts + cache.one(Job(opening.key("plausibility"), partial(_implausibilities, opening)))
+
+
+def _implausibilities(opening: Stream) -> list[str]:
+    """A wrong unit or bore would otherwise pass unnoticed in an archive without a leak."""
+    try:
+        return list(check_plausibility(opening.record()[0], opening.pipeline))
+    except PfleakError as error:
+        return [f"The first samples contradict the pipeline file, so leaks may be missed. {error}"]
