@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from typing import Any, TypeVar
 
 from pfleak.errors import SettingError
-from pfleak.methods.bank.scheduler import worker_count
+from pfleak.settings import worker_count
 
 T = TypeVar("T")
 _CONNECT_SECONDS = 10

@@ -18,11 +18,10 @@ from pfleak.archive.survey import survey_lines
 from pfleak.archive.tables import tables
 from pfleak.detection.monitor import FALSE_ALARMS_PER_YEAR, Monitor
 from pfleak.errors import SettingError
-from pfleak.methods.bank.scheduler import worker_count
 from pfleak.parallel import workers
 from pfleak.pipeline.model import PipelineLike
 from pfleak.records.request import READ_OPTIONS, Options
-from pfleak.settings import require_choice, require_count
+from pfleak.settings import require_choice, require_count, worker_count
 
 
 def scan(

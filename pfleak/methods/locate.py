@@ -9,7 +9,6 @@ from importlib import import_module
 from typing import Any
 
 from pfleak.errors import MethodError, SettingError, suggestion
-from pfleak.methods.bank.scheduler import worker_count
 from pfleak.methods.evidence import coverage
 from pfleak.methods.needs import NEEDS
 from pfleak.methods.plausibility import check_plausibility, doubts_about_no_leak
@@ -17,7 +16,7 @@ from pfleak.methods.result import Result
 from pfleak.pipeline.model import Pipeline, PipelineLike, as_pipeline
 from pfleak.records.read import READ_OPTIONS, read
 from pfleak.records.record import Record
-from pfleak.settings import require_choice, require_count
+from pfleak.settings import require_choice, require_count, worker_count
 from pfleak.signals.compressed import SUFFIX, CompressedRecord
 
 Method = Callable[..., Result]

@@ -160,7 +160,7 @@ class _Check:
 
     def _friction_text(self) -> str:
         measured, nominal = self._losses(self.calibration)
-        text = f"the pressures show a head loss of {measured:.3g} m where the flow and bore give {nominal:.3g} m."
+        text = f"the head loss is {measured:.3g} m, where the flow and bore give {nominal:.3g} m."
         if measured <= 0:
             return f"{text} The end sensors may be swapped, or the flow may have the wrong sign."
         if nominal > 0 and len(self.pipeline.sections) == 1:
@@ -174,7 +174,7 @@ class _Check:
         return sound and not self._impossible(levels)
 
     def _swap(self) -> str | None:
-        for pair in map(list, combinations(np.flatnonzero(~self.is_flow), 2)):
+        for pair in map(list, combinations(np.flatnonzero(~self.is_flow).tolist(), 2)):
             readings = self.levels - self.ground
             readings[pair] = readings[pair[::-1]]
             # With only two pressures, a flow of the wrong sign looks the same.
@@ -186,7 +186,7 @@ class _Check:
     def _unit(self) -> str | None:
         """Advice, if another unit for one sensor or for all of a kind would make the record fit."""
         sensors = {sensor.column: sensor for sensor in self.pipeline.sensors}
-        groups = [[index] for index in range(len(self.traces))]
+        groups: list[list[int]] = [[index] for index in range(len(self.traces))]
         groups += [np.flatnonzero(kind).tolist() for kind in (self.is_flow, ~self.is_flow) if kind.sum() > 1]
         advice = []
         for group in groups:

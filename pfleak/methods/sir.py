@@ -8,13 +8,13 @@ import numpy as np
 from pfleak.arrays import Floats, Ints
 from pfleak.methods.bank.published import Bank, Diagnosis
 from pfleak.methods.bank.published_model import Settings, fitting_reaches
-from pfleak.methods.bank.scheduler import elimination_panel, worker_count
+from pfleak.methods.bank.scheduler import elimination_panel
 from pfleak.methods.episode import first_leak
 from pfleak.methods.evidence import DISTANCE_LABEL, Panel, Series
 from pfleak.methods.result import Result
 from pfleak.pipeline.model import Pipeline
 from pfleak.records.record import Record
-from pfleak.settings import require_choice, require_count, require_number
+from pfleak.settings import require_choice, require_count, require_number, worker_count
 from pfleak.signals.operators import BASES
 
 _WINDOWS = 20  # On the published rig this makes a window 3 s, a fifth of the leak's transient.

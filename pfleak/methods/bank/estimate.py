@@ -29,7 +29,7 @@ _MOST_STARTS, _ITERATIONS, _LAST_ROUNDS = 3, 10, 4
 # Changes in −2·log-likelihood too small to go on for.
 _SEARCH_TOLERANCE, _TOLERANCE = 1.0, 0.3
 _SETTLED = 0.1  # in standard errors
-_READINGS_PER_FRONT = 3
+_READINGS_PER_FRONT = 6
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,6 +19,7 @@ _MOST_LEAKS_AT_ONCE = 3
 # model comes with its own warning.
 _WIDEST_INTERVAL, _WIDEST_NOMINAL_INTERVAL = 0.65, 0.9
 _IRREGULAR_OPENING = 0.06  # of the leak's flow
+_SOUND_SENSOR = 5.0  # tolerances
 _CLEAR_FLOW = 3.5  # standard errors
 
 
@@ -51,7 +52,10 @@ class Inquiry:
         pair = self._pair(findings, alarms)
         if pair and findings.misfitting_sensors:
             findings, alarms, pair = pair, alarms * 2, None
-            self.warnings.append("One leak cannot explain the record, but two that open together do.")
+            self.warnings.append(
+                "One leak cannot explain the record, but two that open together do. A sensor with a wrong "
+                "position or gain could look the same."
+            )
         self.panels += signal_panels(findings)
         for leak in range(covered, len(alarms)):
             self.leaks.append(self._leak(findings, leak, alarms[leak]))
@@ -75,6 +79,11 @@ class Inquiry:
         """Two distinct leaks that open together, if one fits badly or oddly and they fit well."""
         poor = single.misfitting_sensors
         if len(alarms) > 1 or not (poor or single.irregularity(0) > _IRREGULAR_OPENING):
+            return None
+        # Two leaks can mimic one wrong sensor, and a wrong sensor shows before the leak too.
+        calibration = single.estimate.model.stretch.calibration
+        heads = ~single.estimate.model.stretch.is_flow
+        if np.any(np.abs(calibration.misfits[heads]) > _SOUND_SENSOR * calibration.tolerances[heads]):
             return None
         pair = Findings(estimate_pair(single.estimate, alarms[0]))
         if not poor:

@@ -5,13 +5,12 @@ import threading
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from numbers import Integral
 
 import numpy as np
 
 from pfleak.arrays import Floats, Ints
-from pfleak.errors import SettingError
 from pfleak.methods.evidence import DISTANCE_LABEL, Panel, Series
+from pfleak.settings import worker_count
 
 Advance = Callable[[int, int], float]
 
@@ -91,19 +90,6 @@ def eliminate(
         finally:
             barrier.abort()  # After an error or an interrupt, this releases the other workers.
     return Elimination(costs, live)
-
-
-def worker_count(n_jobs: int | None) -> int:
-    """The threads that `n_jobs` asks for: None is one, and -1 is one per core."""
-    if n_jobs is None:
-        return 1
-    if isinstance(n_jobs, bool) or not isinstance(n_jobs, Integral) or n_jobs == 0:
-        raise SettingError(f"n_jobs={n_jobs!r} is no worker count. Give 1 or more, or -1 for every core.")
-    if n_jobs > 0:
-        return int(n_jobs)
-    from joblib import cpu_count
-
-    return max(cpu_count() + 1 + int(n_jobs), 1)
 
 
 def elimination_panel(elimination: Elimination, positions: Floats) -> Panel:

@@ -147,7 +147,7 @@ def _leak_patterns(stretch: Stretch, misfits: Floats, errors: Floats) -> tuple[F
         for x in (stretch.positions, places)
     )
     downstream = stretch.positions > places[:, None]
-    patterns = downstream * np.where(is_flow, -1.0, at_sensors - at_places[:, None])
+    patterns = np.where(downstream, np.where(is_flow, -1.0, at_sensors - at_places[:, None]), 0.0)
     free: Floats = np.column_stack([1.0 * is_flow, ~is_flow, ~is_flow * at_sensors]) / errors[:, None]
     free /= np.linalg.norm(free, axis=0) + 1e-300
     rest = np.eye(len(errors)) - free @ np.linalg.pinv(free)
