@@ -32,8 +32,8 @@ class History:
     def make_room(self) -> int:
         """Forget old rows if need be, and say how many can be added."""
         if self.stop - self.first == _CAPACITY:
-            tables: tuple[np.ndarray, ...] = self.balance, *self._rows
-            for table in tables:
+            self.balance[:DEPTH] = self.balance[-DEPTH:]
+            for table in self._rows:
                 table[:DEPTH] = table[-DEPTH:]
             self.first = self.stop - DEPTH
         return _CAPACITY - (self.stop - self.first)
@@ -46,8 +46,8 @@ class History:
             self.balance = grown(self.balance, size)
             self._rows = Rows._make(grown(table, size) for table in self._rows)
         self.balance[new] = balance
-        for table, added in zip(self._rows, rows, strict=True):
-            table[new] = added
+        for field in range(len(rows)):
+            self._rows[field][new] = rows[field]
         self.stop += len(balance)
 
     def since(self, first: int) -> Rows:

@@ -81,7 +81,7 @@ class Operations:
             return
         self._previous = row, height
         if len(fronts) == 1 < len(columns) and (lasting := _moved(seen)).sum() <= 1:
-            if not lasting[column]:
+            if not lasting[column] or row - stir < self._transit + _FAST:
                 return
             reason = f"{columns[column]} jumped to a new level, and no other sensor moved."
             found = {"kind": "sensor fault", "sensor": columns[column], "fault": "jump", "reason": reason}

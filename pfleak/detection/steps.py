@@ -100,7 +100,9 @@ class StepTest:
 
 
 @inline_kernel
-def _means(totals: Floats, column: int, stop: int, width: int, reference: int) -> tuple[float, float, float]:
+def _means(
+    totals: Floats, column: np.integer, stop: int, width: int, reference: int
+) -> tuple[float, float, float]:
     """A series averaged over half a width at three places: now, a width ago, and a reference before that."""
     half, middle, early = width // 2, stop - width, stop - width - reference
     return (
@@ -111,7 +113,7 @@ def _means(totals: Floats, column: int, stop: int, width: int, reference: int) -
 
 
 @inline_kernel
-def _bend(totals: Floats, column: int, stop: int, width: int, reference: int) -> float:
+def _bend(totals: Floats, column: np.integer, stop: int, width: int, reference: int) -> float:
     """The slope of a volume over the last width, less its slope over the reference."""
     now, middle, early = _means(totals, column, stop, width, reference)
     return (now - middle) / width - (middle - early) / reference

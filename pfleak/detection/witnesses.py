@@ -98,13 +98,19 @@ def second_opinion(
 
 
 def pressures_followed(layout: Layout, loss: float, seen: Comparison) -> bool:
-    """Whether the mean pressure clearly fell with a new `loss`, or rose as it went. True if there is none."""
-    gauges = ~layout.is_flow & seen.present
-    if not gauges.any():
+    """Whether the pressures clearly fell with a new `loss`, or rose as it went. True if there are none."""
+    gauges = np.flatnonzero(~layout.is_flow & seen.present)
+    if not len(gauges):
         return True
-    weights = -np.sign(loss) * gauges / gauges.sum()
+    weights = np.zeros((len(seen.change), 2))
+    weights[gauges] = 1 / len(gauges)
+    # Their sag below the line between the outermost two counts too: a pump's wander does not blur it.
+    places = layout.positions[gauges]
+    along = (places.mean() - places[0]) / np.ptp(places) if np.ptp(places) else 0.0
+    np.subtract.at(weights[:, 1], gauges[[0, -1]], [1 - along, along])
     faintest = _FAINTEST_ECHO * abs(loss) * layout.pipeline.impedances[0]
-    return bool(seen.change @ weights > max(_SURE_SIGMAS * seen.error(weights[:, None])[0], faintest))
+    falls = -np.sign(loss) * seen.change @ weights
+    return bool((falls > np.maximum(_SURE_SIGMAS * seen.error(weights), faintest)).any())
 
 
 def inner_source(layout: Layout, history: History, fronts: dict[int, Front]) -> int:
