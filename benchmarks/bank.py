@@ -1,17 +1,13 @@
 """The published bank against its NumPy yardstick, and on two threads: python benchmarks/bank.py"""
 
-import re
 import sys
 from functools import partial
-from pathlib import Path
 
-from numba import njit
-from timing import finish, speed_up
+from timing import SHARED, finish, speed_up, vectorised
 
 import pfleak
 from pfleak.methods.bank.published_filter import run_window
 
-SHARED = Path(__file__).resolve().parents[2] / "shared"
 RECORDS = 6
 
 
@@ -49,16 +45,5 @@ def on_two_threads() -> bool:
     return fast and len(results) == 1
 
 
-def vectorised() -> bool:
-    """Compile the filter again, since cached code cannot be inspected, and look for vector arithmetic."""
-    options = {name: run_window.targetoptions[name] for name in ("fastmath", "error_model")}
-    fresh = njit(run_window.signatures[0], **options)(run_window.py_func)
-    widths = re.findall(r"fmul [a-z ]*<(\d+) x double>", fresh.inspect_llvm(fresh.signatures[0]))
-    print(
-        f"The filter has {len(widths)} vector multiplications, up to {max(map(int, widths), default=1)} wide"
-    )
-    return bool(widths)
-
-
 if __name__ == "__main__":
-    finish([against_yardstick(), on_two_threads(), vectorised()])
+    finish([against_yardstick(), on_two_threads(), vectorised(run_window)])

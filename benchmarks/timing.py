@@ -1,10 +1,14 @@
 """Time two pieces of work side by side, and judge their ratio against a target."""
 
+import re
 import sys
 import time
 from collections.abc import Callable, Iterable
+from pathlib import Path
 from statistics import median
+from typing import Any
 
+SHARED = Path(__file__).resolve().parents[2] / "shared"
 Work = Callable[[], object]
 
 
@@ -24,6 +28,19 @@ def speed_up(name: str, ours: Work, peer: Work, *, target: float, repeats: int =
         flush=True,
     )
     return ratio >= target
+
+
+def vectorised(kernel: Any) -> bool:
+    """Compile a kernel that has run again, since cached code cannot be inspected, and look for vectors."""
+    from numba import njit
+
+    options = {name: kernel.targetoptions[name] for name in ("fastmath", "error_model")}
+    fresh = njit(kernel.signatures[0], **options)(kernel.py_func)
+    widths = re.findall(r"fmul [a-z ]*<(\d+) x double>", fresh.inspect_llvm(fresh.signatures[0]))
+    print(
+        f"{kernel.__name__}: {len(widths)} vector multiplications, up to {max(map(int, widths), default=1)} wide"
+    )
+    return bool(widths)
 
 
 def finish(outcomes: Iterable[bool]) -> None:
