@@ -10,9 +10,9 @@ import sys
 from collections.abc import Sequence
 
 from pfleak import PfleakError, __version__
-from pfleak.cli import demo, init, locate, simulate
+from pfleak.cli import compare, demo, init, limits, locate, reproduce, simulate
 
-_COMMANDS = (demo, locate, simulate, init)
+_COMMANDS = (demo, locate, simulate, init, compare, limits, reproduce)
 _BAD_INPUT, _INTERRUPTED, _BROKEN_PIPE = 2, 130, 141
 
 

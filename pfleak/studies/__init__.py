@@ -1,0 +1,1 @@
+"""Comparisons of methods, and what a line's instruments can resolve."""

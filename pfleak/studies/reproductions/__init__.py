@@ -1,0 +1,1 @@
+"""The experiments of the five publications, rerun on simulated rigs."""

@@ -1,0 +1,87 @@
+"""The smallest leak that noise allows to be seen, and the smallest that the detector finds."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import islice
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+
+from pfleak.arrays import Floats
+from pfleak.detection.detect import detect
+from pfleak.detection.steps import alarm_sigmas
+from pfleak.errors import SettingError
+from pfleak.pipeline.model import Pipeline
+from pfleak.records.record import Record
+from pfleak.records.traces import Trace
+from pfleak.studies.information import sensor_noise
+from pfleak.studies.operation import Operation
+
+_TRIALS, _MISSES = 10, 1
+_PROBE_SHARE, _LARGEST_SHARE = 0.01, 0.5
+_RESOLUTION = 1.08
+
+
+@dataclass(frozen=True)
+class Threshold:
+    """Leaks of one place and opening law, but of any size. Sizes are flows in m³/s."""
+
+    operation: Operation
+    leak: Mapping[str, Any]
+    onset: float
+    sensors: Sequence[Trace]
+    false_alarms_per_year: float
+    seed: int
+
+    def ideal(self) -> float:
+        """What a matched filter, told the place and time, finds nine times in ten on a steady line.
+
+        Its signal-to-noise ratio, √Σ(change/σ)² about each sensor's mean, grows in step with a small leak.
+        """
+        probe = _PROBE_SHARE * self.operation.throughput
+        pairs = zip(self.sensors, self._changes(probe), strict=True)
+        ratio = math.sqrt(sum(len(change) * change.var() / sensor_noise(t) ** 2 for t, change in pairs))
+        needed = alarm_sigmas(self.false_alarms_per_year, self.sensors[0].period) + NormalDist().inv_cdf(
+            1 - _MISSES / _TRIALS
+        )
+        return probe * needed / ratio if ratio else math.inf
+
+    def detected(self, least: float) -> float:
+        """The smallest from `least` up that `detect` finds in nine trials of ten; infinite if there is none."""
+        missed, found = least, 2 * least
+        while not self._mostly_found(found):
+            missed, found = found, 2 * found
+            if missed > _LARGEST_SHARE * self.operation.throughput + self.leak["flow"]:
+                return math.inf
+        while found > _RESOLUTION * missed:
+            middle = math.sqrt(missed * found)
+            missed, found = (missed, middle) if self._mostly_found(middle) else (middle, found)
+        return found
+
+    def _mostly_found(self, flow: float) -> bool:
+        try:
+            changes = np.column_stack(self._changes(flow))
+        except SettingError:  # The line cannot feed so large a leak.
+            return False
+        probes = self.operation.probed(self.sensors)
+        exact = changes + [self.operation.level(trace) for trace in self.sensors]
+        record = Record(self.sensors[0].time, exact, tuple(sensor.column for sensor in probes.sensors))
+        noise = [sensor_noise(trace) for trace in self.sensors]
+        rng = np.random.default_rng(self.seed)
+        trials = (replace(record, values=rng.normal(exact, noise)) for _ in range(_TRIALS))
+        misses = (trial for trial in trials if not self._is_found(trial, probes))
+        return next(islice(misses, _MISSES, None), None) is None
+
+    def _is_found(self, record: Record, line: Pipeline) -> bool:
+        events = detect(record, line, false_alarms_per_year=self.false_alarms_per_year)
+        return any(event.kind == "leak" and event.alarm >= self.onset for event in events)
+
+    def _changes(self, flow: float) -> list[Floats]:
+        # A front sharper than the sampling looks no different to the detector.
+        reaches = self.operation.reaches(max(self.leak["opening_time"], self.sensors[0].period))
+        leak, duration = {**self.leak, "flow": flow}, self.sensors[0].time[-1] - self.onset
+        return self.operation.signature(leak, self.sensors, duration, reaches).changes(
+            self.sensors, self.onset
+        )
