@@ -29,6 +29,7 @@ class Leaks:
 
     _balance: Balance
     _test: StepTest
+    _trusted: int
 
     def __init__(self, layout: Layout, history: History, log: Log) -> None:
         self._layout, self._history, self._log = layout, history, log
@@ -58,6 +59,8 @@ class Leaks:
         self._anchors.setdefault(balance.meters, (0, now))
         anchor = max(anchor, start + balance.settling if start else 0)
         self._balance, self._test = balance, StepTest(self._history, balance, start, anchor, sigmas)
+        # A stand-in for a meter drifts if the line was not steady when it started.
+        self._trusted = 0 if balance.metered else start + max(2 * self._transit, PATIENCE // 2)
         self._watching = True
 
     def stop(self) -> None:
@@ -149,6 +152,8 @@ class Leaks:
 
     def _is_on_line(self, shift: Shift, row: int, seen: Comparison, last_look: bool) -> bool:
         """Whether other sensors bear the change out. If it stays in one sensor, that is reported."""
+        if shift.ramp.start < self._trusted:
+            return False
         layout, (up, down) = self._layout, self._balance.meters
         flow, age = shift.throughput, row - shift.ramp.start
         verdict, column = second_opinion(layout, (up.position + down.position) / 2, shift.sign, flow, seen)

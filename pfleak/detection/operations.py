@@ -71,7 +71,9 @@ class Operations:
         if not fronts:
             return
         column = first_arrival(fronts)
-        sign = 0 if metered else inner_source(self._layout, history, fronts)
+        # A wave that was already under way when the record began has no first arrival to time.
+        timely = min(front.ramp.start for front in fronts.values()) >= _SLOW // 2 + self._transit
+        sign = inner_source(self._layout, history, fronts) if timely and not metered else 0
         if sign and self._leaks.timed(sign, fronts[column].ramp, row):
             return
         seen = Comparison.of(history, quiet, first, (stir + row) // 2, row + 1)

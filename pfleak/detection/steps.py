@@ -36,7 +36,7 @@ _PAST_TESTS, _WIDEST_STRIDE, _CLIP = 96, 16, 6.0
 # Meters whose noise is clearly not white stray by about this share of their reading.
 USUAL_WANDER, _WHITE = 0.012, 1.2
 _PRESSURE_SIGMAS = 4.0
-_WORST_GAIN = 0.1
+_WORST_GAIN, _SEVERITY = 0.1, 4.0
 # Running totals: of the loss, and then of that volume, the pack, the doubt, the flow and the pressure.
 # NumPy integers, since numba would compile a function anew for each plain constant.
 _TOTALS = _VOLUME, _VOLUMES, _PACKS, _DOUBTS, _FLOWS, _PRESSURES = np.arange(6)
@@ -180,12 +180,17 @@ def _allowance(totals: Floats, stop: int, width: int, reference: int, limits: To
     flow, middle_flow, early_flow = _means(totals, _FLOWS, stop, width, reference)
     # Meters that disagree do so in proportion to the flow.
     gain = min(abs(_slope(totals, stop - width, width, reference)) / (abs(early_flow) + 1e-30), _WORST_GAIN)
-    share = limits.flow_error + gain + limits.unseen_pack / width
+    # The flow may also have left and come back within a long reference.
+    usual = (totals[stop - width, _FLOWS] - totals[stop - width - reference, _FLOWS]) / reference
+    change = max(abs(flow - early_flow), abs(middle_flow - early_flow), 2 * abs(usual - early_flow))
+    # Errors grow faster than the change, since friction and meters are least certain near rest.
+    severity = 1 + _SEVERITY * change / (max(abs(flow), abs(early_flow), change) + 1e-30)
+    share = severity * limits.flow_error + gain + limits.unseen_pack / width
     return (
         (now + middle) / width
         + (middle + early) / reference
         + limits.pack_error * abs(_bend(totals, _PACKS, stop, width, reference))
-        + share * max(abs(flow - early_flow), abs(middle_flow - early_flow))
+        + share * change
     )
 
 

@@ -120,9 +120,14 @@ def inner_source(layout: Layout, history: History, fronts: dict[int, Front]) -> 
     """
     gauges = [column for column in sorted(fronts) if not layout.is_flow[column]]
     first = first_arrival(fronts)
+    times = layout.pipeline.travel_time(layout.positions) / history.tick
+    if len(gauges) > 2:
+        across = abs(fronts[gauges[-1]].ramp.onset - fronts[gauges[0]].ramp.onset)
+        if across * _INSIDE > times[gauges[-1]] - times[gauges[0]]:
+            return 0
     for pair in pairwise(gauges):
         near, far = sorted((fronts[column] for column in pair), key=lambda front: front.sure)
-        travel = np.ptp(layout.pipeline.travel_time(layout.positions[list(pair)])) / history.tick
+        travel = times[pair[1]] - times[pair[0]]
         blur = sum(0.25 + (f.sure - f.ramp.start) / 4 for f in (near, far))
         blur += sum(history.silence(c, fronts[c].ramp.start, fronts[c].sure) for c in pair)
         clear = min(abs(near.height), abs(far.height)) > _CLEAR_FRONT and near.height * far.height > 0
