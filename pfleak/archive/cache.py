@@ -45,8 +45,8 @@ class Job(NamedTuple):
 class Cache:
     """Runs the jobs whose results are not in `folder` yet, and stores each as it arrives."""
 
-    def __init__(self, folder: Path, progress: bool) -> None:
-        self._folder, self._progress = folder, progress
+    def __init__(self, folder: Path, progress: bool, processes: bool) -> None:
+        self._folder, self._progress, self._processes = folder, progress, processes
         self._used: set[Path] = set()
 
     def bar(self, label: str, total: int) -> tqdm:
@@ -57,15 +57,15 @@ class Cache:
         result = self._stored(job)
         return self._keep(job, job.task()) if result is _MISSING else result
 
-    def all(self, label: str, jobs: Sequence[Job], first_here: bool = False) -> list[Any]:
+    def all(self, label: str, jobs: Sequence[Job], compiles: bool = False) -> list[Any]:
         """Every job's result, worked out by the workers.
 
-        With `first_here` this process does one before them, so that they do not race to compile.
+        If the jobs compile, this process does the first, so that others do not race to fill numba's cache.
         """
         results = [self._stored(job) for job in jobs]
         due = [index for index, result in enumerate(results) if result is _MISSING]
         tasks = [jobs[index].task for index in due]
-        here = int(first_here)
+        here = int(compiles and self._processes)
         fresh: Iterator[Any] = chain((task() for task in tasks[:here]), run_all(tasks[here:]))
         with self.bar(label, len(due)) as bar:
             for index, result in zip(due, fresh, strict=True):

@@ -45,7 +45,7 @@ def _read(lines: Sequence[Line], folder: Path, cache: Cache) -> list[Line]:
         return Job(key, partial(Spool(folder, line.pipeline).add_file, source))
 
     jobs = [job(line, source) for line in lines for source in line.sources if source.checksum]
-    readings = iter(cache.all("Reading", jobs, first_here=True))
+    readings = iter(cache.all("Reading", jobs, compiles=True))
     return [
         replace(
             line, sources=tuple(s.with_reading(next(readings)) if s.checksum else s for s in line.sources)

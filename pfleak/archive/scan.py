@@ -9,6 +9,8 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+from joblib import cpu_count, parallel_config
+from threadpoolctl import threadpool_limits
 
 from pfleak.archive.cache import Cache
 from pfleak.archive.folder import Folder
@@ -22,6 +24,9 @@ from pfleak.parallel import workers
 from pfleak.pipeline.model import PipelineLike
 from pfleak.records.request import READ_OPTIONS, Options
 from pfleak.settings import require_choice, require_count, worker_count
+
+# Parsing and the kernels release the GIL, but the detector holds it for much of its time.
+_DEFAULT_THREADS = 2
 
 
 def scan(
@@ -49,7 +54,7 @@ def scan(
         pipeline: A `Pipeline` or the path of its file, or a list of these.
         output: A folder for the tables, each leak's `Result` and the report. Scanning into it again resumes
             an interrupted scan, or extends it with new files.
-        n_jobs: Local processes, counted as in joblib.
+        n_jobs: Local processes, counted as in joblib. By default, two threads of this process do the work.
         scheduler: The address of a Dask cluster to use instead. Its workers must see the files and `output`.
         progress: Whether to show progress on standard error.
         excel: Whether to write the tables as a workbook too.
@@ -70,7 +75,8 @@ def scan(
         require_choice("setting", name, [*READ_OPTIONS, *(scan.__kwdefaults__ or ())])
     Options(**read_options)
     require_count("seed", seed, 0)
-    parallel = scheduler is not None or worker_count(n_jobs) > 1
+    processes = worker_count(n_jobs) > 1 or scheduler is not None
+    threads = min(_DEFAULT_THREADS, cpu_count()) if n_jobs is None and scheduler is None else 0
     path = _output_path(output, {"excel": excel, "overwrite": overwrite})
     lines = find_lines(data, pipeline, path, read_options)
     for line in lines:
@@ -82,9 +88,12 @@ def scan(
         folder = Folder(path or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="pfleak-"))))
         stack.enter_context(folder.claimed())
         notes = [] if overwrite else folder.compare(lines, settings)
-        stack.enter_context(workers(n_jobs, scheduler))
-        cache = Cache(folder.cache, progress)
-        surveys = survey_lines(lines, folder.spool, cache, parallel=parallel, **method)
+        stack.enter_context(threadpool_limits(1))
+        stack.enter_context(
+            parallel_config("threading", n_jobs=threads) if threads else workers(n_jobs, scheduler)
+        )
+        cache = Cache(folder.cache, progress, processes)
+        surveys = survey_lines(lines, folder.spool, cache, parallel=processes or threads > 1, **method)
         found = tables(surveys)
         if path is not None:
             folder.fill(surveys, found, settings, excel)

@@ -100,6 +100,8 @@ class _Watcher:
         """What the samples from `first` to `last` make it report, in the archive's seconds."""
         self._feed(first)
         reports = self._feed(last) + (self._monitor.finish() if final else [])
+        if last >= self.stream.last:
+            del self._monitor  # Its job outlives it, and the monitors of a year would fill the memory.
         return [jsonable(self._shifted(event)) for event in reports]
 
     def _feed(self, until: float) -> list[Event]:

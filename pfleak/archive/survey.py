@@ -63,24 +63,28 @@ def survey_lines(
 
     shifts = [Shifts(survey.stream, survey.days, false_alarms_per_year) for survey in surveys]
     if parallel:
-        cache.all("Detecting", [job for each in shifts for job in each.fresh_jobs()], first_here=True)
+        cache.all("Detecting", [job for each in shifts for job in each.fresh_jobs()], compiles=True)
     for survey, each in zip(surveys, shifts, strict=True):
         survey.events = each.events(cache)
         survey.stream = replace(survey.stream, blanks=_frozen(survey.events))
     _tally(surveys, cache)  # Only the days with a frozen sensor are done again.
 
-    jobs = []
-    for survey in surveys:
-        leaks = [event for event in survey.events if event.kind == "leak"]
-        job = partial(locate_job, survey.stream, false_alarms_per_year=false_alarms_per_year, seed=seed)
-        jobs.append([job(leak, leaks, survey.period_at(leak.onset)) for leak in leaks])
-    for survey, results in zip(surveys, _by_line(cache, "Locating", jobs, first_here=True), strict=True):
+    options = {"false_alarms_per_year": false_alarms_per_year, "seed": seed}
+    jobs = [
+        [
+            locate_job(s.stream, e, s.events, s.period_at(e.onset), options)
+            for e in s.events
+            if e.kind == "leak"
+        ]
+        for s in surveys
+    ]
+    for survey, results in zip(surveys, _by_line(cache, "Locating", jobs, compiles=True), strict=True):
         survey.results = results
     return surveys
 
 
-def _by_line(cache: Cache, label: str, jobs: list[list[Job]], first_here: bool = False) -> list[list[Any]]:
-    results = iter(cache.all(label, [job for own in jobs for job in own], first_here))
+def _by_line(cache: Cache, label: str, jobs: list[list[Job]], compiles: bool = False) -> list[list[Any]]:
+    results = iter(cache.all(label, [job for own in jobs for job in own], compiles))
     return [list(islice(results, len(own))) for own in jobs]
 
 
