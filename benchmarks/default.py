@@ -84,9 +84,7 @@ def as_a_process() -> bool:
                 command, env=os.environ | {"NUMBA_CACHE_DIR": cache}, check=True, capture_output=True
             )
             seconds.append(time.perf_counter() - start)
-    print(
-        f"pfleak locate: {seconds[0]:.1f} s the first time ever (limit 30), then {seconds[1]:.1f} s (limit 3)"
-    )
+    print(f"pfleak locate: {seconds[0]:.1f} s the first time (limit 30), then {seconds[1]:.1f} s (limit 3)")
     return seconds[0] < 30 and seconds[1] < 3
 
 
