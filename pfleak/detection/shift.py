@@ -101,8 +101,12 @@ class Shift:
         if self._onset is None:
             start, stop = self.ramp
             onset, first = self.ramp.onset, start - max(self._transit, self.ramp.length) // 2
-            if self._transit > 4 and first - self.quiet >= PATIENCE // 4:
-                quiet = max(self.quiet, first - 2 * PATIENCE)
+            quiet = max(self.quiet, first - 2 * PATIENCE)
+            if self.quiet and first - self.quiet < 2 * self._settling:
+                # Soon after another change, its reflections would be taken for the first arrival.
+                first = start - 1
+                quiet = max(self.quiet, first - PATIENCE // 4)
+            if self._transit > 4 and first - quiet >= PATIENCE // 4:
                 fronts = arrivals(self._history, quiet, first, min(row, stop + self._transit) + 1)
                 earliest = fronts[first_arrival(fronts)].ramp.onset if fronts else math.inf
                 onset = earliest if first <= earliest <= max(stop, start + self._transit // 2) else onset
