@@ -8,6 +8,7 @@ from pfleak.errors import FitError, MethodError, PfleakError, PipelineError, Rec
 if TYPE_CHECKING:
     from pfleak import datasets
     from pfleak.detection.detect import detect
+    from pfleak.detection.events import Event
     from pfleak.detection.monitor import Monitor
     from pfleak.hydraulics.simulate import simulate
     from pfleak.methods.locate import locate
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "Event",
     "FitError",
     "Leak",
     "MethodError",
@@ -41,6 +43,7 @@ __all__ = [
 
 # Names load on first use, so that `import pfleak` does not wait for numba or pandas.
 _HOMES = {
+    "Event": "detection.events",
     "Leak": "methods.result",
     "Monitor": "detection.monitor",
     "Pipeline": "pipeline.model",

@@ -33,7 +33,7 @@ from pfleak.settings import require_count, require_number
 from pfleak.signals.spikes import without_spikes
 
 _REACHES_BETWEEN_SENSORS = 18
-_MOST_WINDOWS = 1000
+_MOST_WINDOWS, _MOST_RECONSIDERED = 1000, 3
 _LIKELY_SHARE = 0.03  # of the line's flow: where the search starts when nothing shows a leak's size
 
 
@@ -92,6 +92,8 @@ def pf(
     unproven = onset is not None and not any(event.kind == "leak" for event in events)
     for stretch, group, covered in leak_stretches(whole, alarms, events):
         inquiry.locate(stretch, group, covered, unproven=unproven)
+    if not inquiry.leaks and onset is None and whole.is_flow.sum() < 2:
+        _reconsider_operations(inquiry, whole, events)
     if not inquiry.leaks:
         inquiry.warnings += _blind_spots(whole, events)
 
@@ -169,6 +171,19 @@ def _look_for_standing_leak(inquiry: Inquiry, start: Stretch, baseline: Stretch 
     )
 
 
+def _reconsider_operations(inquiry: Inquiry, whole: Stretch, events: Sequence[Event]) -> None:
+    """With no balance to go by, the detector may take a slow leak for a pump or valve. The model can tell."""
+    heads = [trace for trace in whole.traces if trace.kind == "head"]
+    falls = [
+        e for e in events if e.kind in OPERATIONS and sum(_change(trace, e.onset) for trace in heads) < 0
+    ]
+    for event in falls[:_MOST_RECONSIDERED]:
+        alarm = Alarm(event.onset, None, _flow_guess(whole.traces, whole.calibration.pipeline, event.onset))
+        stretch = next(leak_stretches(whole, [alarm], events))[0]
+        if np.ptp(stretch.span) and not inquiry.leaks:
+            inquiry.reconsider(stretch, alarm)
+
+
 def _alarms(
     sound: Sequence[Trace], pipeline: Pipeline, events: Sequence[Event], onset: float | None
 ) -> list[Alarm]:
@@ -184,19 +199,23 @@ def _alarms(
 
 def _flow_guess(sound: Sequence[Trace], pipeline: Pipeline, onset: float) -> float:
     """The leak whose wave would make the largest change of level at `onset`."""
-    flows = [1e-4 * pipeline.sections[0].area]
-    for trace in sound:
-        split = np.searchsorted(trace.time, onset)
-        if 0 < split < len(trace.time):
-            change = abs(np.median(trace.values[split:]) - np.median(trace.values[:split]))
-            flows.append(change if trace.kind == "flow" else change / pipeline.impedances.mean())
-    return float(max(flows))
+    impedance = pipeline.impedances.mean()
+    flows = [abs(_change(trace, onset)) / (1 if trace.kind == "flow" else impedance) for trace in sound]
+    return float(max(1e-4 * pipeline.sections[0].area, *flows))
+
+
+def _change(trace: Trace, time: float) -> float:
+    split = np.searchsorted(trace.time, time)
+    before, after = trace.values[:split], trace.values[split:]
+    return float(np.median(after) - np.median(before)) if len(before) and len(after) else 0.0
 
 
 def _blind_spots(whole: Stretch, events: Sequence[Event]) -> list[str]:
     """Warnings for operations that a leak could have passed for."""
     (first, last), length = whole.span, whole.calibration.pipeline.length
     warnings = []
+    if len(whole.traces) == 2 and not whole.is_flow.all():
+        warnings.append("With only these two sensors, a leak that opens slowly can go unseen.")
     for event in events:
         if event.kind == "station offtake":
             warnings.append(

@@ -137,6 +137,13 @@ def test_a_position_that_the_sensors_cannot_give():
     assert "cannot determine" in result.warnings[0]
 
 
+def test_two_pressures_tell_a_slow_leak_from_a_valve():
+    leaking, sound = random_line(186), random_line(186, leak=False, manoeuvre="pump")
+    assert len(leaking.pipeline.sensors) == 2
+    assert holds(pfleak.locate(leaking, leaking.pipeline), leaking.leaks[0], 0.1 * leaking.pipeline.length)
+    assert not pfleak.locate(sound, sound.pipeline).detected
+
+
 def test_a_second_leak():
     leaks = [
         {"position": at, "share": 0.05, "onset": onset, "opening_time": 2}

@@ -20,7 +20,8 @@ _MOST_LEAKS_AT_ONCE = 3
 _WIDEST_INTERVAL, _WIDEST_NOMINAL_INTERVAL = 0.65, 0.9
 _IRREGULAR_OPENING = 0.06  # of the leak's flow
 _SOUND_SENSOR = 5.0  # tolerances
-_CLEAR_FLOW = 3.5  # standard errors
+# In standard errors.
+_CLEAR_FLOW, _OFF_THE_END, _WELL_OFF_THE_END = 3.5, 2.7, 4.0
 
 
 @dataclass
@@ -49,6 +50,25 @@ class Inquiry:
         if unproven and findings.flow_significance(0) < _CLEAR_FLOW:
             self.warnings.append("The record shows no loss of flow from the given onset on.")
             return
+        self._report(findings, alarms, covered)
+
+    def reconsider(self, stretch: Stretch, alarm: Alarm) -> None:
+        """Fit a leak to what passed for an operation. A true operation puts that leak at an end."""
+        findings = self._fitted(stretch, [alarm])
+        posterior = findings.estimate.posteriors[0]
+        inside = min(posterior.mean - stretch.span[0], stretch.span[1] - posterior.mean)
+        clearance = 3.92 * inside / np.ptp(posterior.interval)
+        if findings.misfitting_sensors or clearance < _OFF_THE_END:
+            return
+        if clearance >= _WELL_OFF_THE_END:
+            self._report(findings, [alarm], 0)
+        else:
+            self.warnings.append(
+                f"The fall in pressure at {alarm.onset:.4g} s was taken for a pump or valve, but a leak near "
+                f"{posterior.mean:.0f} m fits it a little better. A flow meter at each end would settle it."
+            )
+
+    def _report(self, findings: Findings, alarms: list[Alarm], covered: int) -> None:
         pair = self._pair(findings, alarms)
         if pair and findings.misfitting_sensors:
             findings, alarms, pair = pair, alarms * 2, None
