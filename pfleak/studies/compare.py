@@ -1,8 +1,10 @@
 """`compare`: methods × scenarios × repeats."""
 
 import os
+import pickle
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import chain
 from typing import Any
 
@@ -10,10 +12,11 @@ import pandas as pd
 from tqdm import tqdm
 
 from pfleak.archive.spreadsheets import write_csv
+from pfleak.errors import SettingError
 from pfleak.files import write_text
 from pfleak.parallel import run_all, workers
 from pfleak.pipeline.model import PipelineLike, as_pipeline
-from pfleak.settings import require_count
+from pfleak.settings import require_count, worker_count
 from pfleak.studies.plan import Plan
 from pfleak.studies.store import Digests, Store
 from pfleak.studies.study import Study
@@ -69,6 +72,8 @@ def compare(
     line = None if pipeline is None else as_pipeline(pipeline)
     plan = Plan.of(methods, scenarios, {} if sweep is None else sweep, line)
     trials = plan.trials(repeats, leak_free, seed, bounds)
+    if scheduler is not None or worker_count(n_jobs) > 1:
+        _require_portable(plan)
     with workers(n_jobs, scheduler):
         store = None if output is None else Store(output)
         rows, reused = _rows(trials, store, progress)
@@ -112,4 +117,17 @@ def _rows(trials: Sequence[Trial], store: Store | None, progress: bool) -> tuple
 
 def _worked(tasks: Sequence[Trial]) -> Iterator[list[Row]]:
     """The first is done here, so that kernels are compiled before workers race to write their cache."""
-    return chain((task() for task in tasks[:1]), run_all(tasks[1:]))
+    return chain(map(Trial.rows, tasks[:1]), run_all(partial(Trial.rows, task) for task in tasks[1:]))
+
+
+def _require_portable(plan: Plan) -> None:
+    """joblib would wait for ever on a task that cannot be sent to a cluster."""
+    from joblib import wrap_non_picklable_objects
+
+    for entry in (*plan.methods, *plan.scenarios):
+        try:
+            pickle.dumps(wrap_non_picklable_objects(entry))
+        except (pickle.PickleError, TypeError, ValueError) as error:
+            raise SettingError(
+                f"{entry.label!r} cannot be sent to a worker ({error}). Leave out n_jobs and scheduler."
+            ) from None

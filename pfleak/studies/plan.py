@@ -51,6 +51,8 @@ class Plan:
             scenarios = [scenarios]
         locators = _labelled([_method(*item) for item in _items("methods", methods)])
         sources = _labelled([_scenario(*item, pipeline) for item in _items("scenarios", scenarios)])
+        if pipeline is not None and not any(entry.thing.pipeline is pipeline for entry in sources):
+            raise SettingError("pipeline: each of these scenarios has its own line. Remove it.")
         if not isinstance(sweep, Mapping):
             raise SettingError('sweep: give each setting its values, like {"share": [0.02, 0.05]}.')
         swept = {name: (_owner(str(name), locators, sources), _values(name, sweep[name])) for name in sweep}

@@ -62,7 +62,7 @@ class Scenario:
         draw: `draw(seed, **settings)` makes a `Case`.
         accepts: The settings that `draw` takes. With "leak" among them it can make leak-free records.
         files: In place of `draw`: each record's path and truth.
-        pipeline: The line of those files.
+        pipeline: The line, where the scenario does not bring its own.
     """
 
     name: str
@@ -168,7 +168,7 @@ def _simulated(name: str, arguments: Mapping[str, Any], pipeline: Pipeline | Non
     if "duration" not in arguments:
         raise SettingError(f"{name}: duration is required. Add one like duration = '100 s'.")
     draw = partial(_from_arguments, _required(pipeline, name), dict(arguments))
-    return Scenario(name, draw, (*ARGUMENTS, *_LEAK_KEYS, "leak", "noise"))
+    return Scenario(name, draw, (*ARGUMENTS, *_LEAK_KEYS, "leak", "noise"), pipeline=pipeline)
 
 
 def _from_arguments(
@@ -217,7 +217,7 @@ def _end_kinds(arguments: Mapping[str, Any]) -> tuple[str | None, ...]:
 def _injected(name: str, data: Any, pipeline: Pipeline | None) -> Scenario:
     line = _required(pipeline, name)
     keys = [key for key in inspect.signature(inject).parameters if key not in ("data", "pipeline")]
-    return Scenario(name, partial(_from_record, read(data, line), line), tuple(keys))
+    return Scenario(name, partial(_from_record, read(data, line), line), tuple(keys), pipeline=line)
 
 
 def _from_record(record: Record, line: Pipeline, seed: int, **settings: Any) -> Case:

@@ -49,7 +49,7 @@ class Threshold:
         return probe * needed / ratio if ratio else math.inf
 
     def detected(self, least: float) -> float:
-        """The smallest from `least` up that `detect` finds in nine trials of ten; infinite if there is none."""
+        """The smallest from `least` up that `detect` finds nine times in ten; infinite if there is none."""
         missed, found = least, 2 * least
         while not self._mostly_found(found):
             missed, found = found, 2 * found

@@ -64,7 +64,7 @@ class Trial:
     runs: tuple[Run, ...]
     bounds: bool
 
-    def __call__(self) -> list[Row]:
+    def rows(self) -> list[Row]:
         """A row for each run."""
         # Threads would add in another order than a worker does, and so change the last digits.
         with _thread_pools().limit(limits=1):

@@ -82,7 +82,7 @@ def findings(effort: Effort) -> list[Findings]:
     """The bank beside its rivals, and then the six compression settings."""
     methods = {
         "sir": ("sir", {"reaches": _REACHES}),
-        "sir, fed the samples as they are": partial(_fed, rebuild=None, setting=SETTINGS[0]),
+        "sir, told the onset and with no OMP": partial(_fed, rebuild=None, setting=SETTINGS[0]),
         "pf, the default": "pf",
         "ekf": "ekf",
         "gradient, with no bank": "gradient",
