@@ -129,6 +129,18 @@ def test_correlated_noise_widens_the_interval(record):
     assert np.ptp(noisy.position_interval) > 1.3 * np.ptp(plain.position_interval)
 
 
+def test_wandering_sensors_raise_no_leak():
+    alarms = 0
+    for seed in range(12):
+        wander = {"correlated_noise": "0.015 L/s", "correlation_time": 10}
+        record = lab.simulate(
+            seed, leak=False, sensors={"flow": wander, "pressure": wander | {"correlated_noise": 0.6}}
+        )
+        alarms += any(event.kind == "leak" for event in pfleak.detect(record, LAB))
+        assert not pfleak.locate(record, LAB).detected
+    assert alarms, "the noise must be strong enough to fool the detector"
+
+
 def test_a_position_that_the_sensors_cannot_give():
     record = lab.simulate(1, position=300, share=0.06, duration=2000, sample_rate=0.1)
     result = pfleak.locate(record, with_only(LAB, "FT_in", "FT_out"))

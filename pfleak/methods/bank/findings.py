@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from pfleak.arrays import Bools, Floats
+from pfleak.arrays import Bools, Floats, Ints
 from pfleak.methods.bank import waveguide as wg
 from pfleak.methods.bank.estimate import Estimate
 from pfleak.methods.bank.uncertainty import long_run_variance
 
 _MEASURED_SPEED_ERROR = 0.01
+_FEWEST_QUIET, _FEWEST_PASSING = 4, 16  # readings
+_PASSING_OUTLIERS = 0.15  # of the readings in the first two crossings
 _CLEAR_MISFIT = 6.0  # standard errors
 # Smaller misfits than these shares of the leak's own effect are the model's, and the interval covers them.
 _LASTING_HEAD_SHARE, _LASTING_FLOW_SHARE, _PASSING_SHARE = 0.05, 0.3, 0.1
@@ -106,35 +108,50 @@ class Findings:
         )
 
     @cached_property
+    def wander(self) -> Floats:
+        """By sensor, the long-run over the white variance of the residuals before any leak."""
+        readings, noise = self.estimate.model.readings, self.estimate.model.stretch.noise
+        scores = self.residuals * np.sqrt(readings.count) / noise[readings.sensor]
+        quiet = [scores[own][readings.time[own] < self._first_onset] for own in readings.by_sensor()]
+        return np.array([long_run_variance(own - own.mean()) if len(own) else 1.0 for own in quiet])
+
+    @cached_property
     def misfitting_sensors(self) -> list[str]:
         """The sensors that depart from the fit by more than noise and by a good part of the leak's effect."""
         model = self.estimate.model
-        stretch, readings = model.stretch, model.readings
-        flow = sum(self.flow(leak) for leak in range(model.leaks))
+        return [
+            trace.column
+            for sensor, (trace, own) in enumerate(
+                zip(model.stretch.traces, model.readings.by_sensor(), strict=True)
+            )
+            if self._misfits(sensor, own)
+        ]
+
+    def _misfits(self, sensor: int, own: Ints) -> bool:
+        model, onset = self.estimate.model, self._first_onset
+        stretch, time, residuals = model.stretch, model.readings.time[own], self.residuals[own]
+        quiet = time < onset
+        if quiet.sum() < _FEWEST_QUIET:
+            return False
+        residuals = residuals - np.median(residuals[quiet])
+        wander = max(self.wander[sensor], self.wander.mean())
+        deviation = stretch.noise[sensor] * math.sqrt(wander / model.readings.count[own].mean())
+        flow = sum(map(self.flow, range(model.leaks)))
         wave = flow * stretch.calibration.pipeline.impedances.mean()
-        lasting_head = _LASTING_HEAD_SHARE * wave * max(stretch.damping, 0.2) / 4
-        onset = min(map(self.onset, range(model.leaks)))
-        misfitting = []
-        for sensor, own in enumerate(readings.by_sensor()):
-            residuals, time = self.residuals[own], readings.time[own]
-            noise = stretch.noise[sensor] / np.sqrt(readings.count[own].mean())
-            quiet, leaking = residuals[time < onset], residuals[self._fully_open(model.leaks - 1, time)]
-            if len(quiet) < 4:
-                continue
-            variance = noise**2 * long_run_variance((quiet - quiet.mean()) / noise)
-            step = abs(np.median(leaking) - np.median(quiet))
-            least = _LASTING_FLOW_SHARE * flow if stretch.is_flow[sensor] else lasting_head
-            lasting = step > max(
-                least, _CLEAR_MISFIT * math.sqrt(variance * (1 / len(quiet) + 1 / len(leaking)))
-            )
-            limit = max(_PASSING_SHARE * wave / stretch.wave_scale[sensor], 3 * math.sqrt(variance))
-            during = (time >= onset) & (time < onset + 2 * stretch.transit)
-            passing = (
-                during.sum() >= 16 and np.mean(np.abs(residuals[during] - np.median(quiet)) > limit) > 0.15
-            )
-            if lasting or passing:
-                misfitting.append(stretch.traces[sensor].column)
-        return misfitting
+
+        leaking = residuals[self._fully_open(model.leaks - 1, time)]
+        error = deviation * math.sqrt(1 / quiet.sum() + 1 / len(leaking))
+        bend = wave * max(stretch.damping, 0.2) / 4
+        least = _LASTING_FLOW_SHARE * flow if stretch.is_flow[sensor] else _LASTING_HEAD_SHARE * bend
+        if abs(np.median(leaking)) > max(least, _CLEAR_MISFIT * error):
+            return True
+        passing = np.abs(residuals[~quiet & (time < onset + 2 * stretch.transit)])
+        limit = max(_PASSING_SHARE * wave / stretch.wave_scale[sensor], 3 * deviation)
+        return bool(len(passing) >= _FEWEST_PASSING and np.mean(passing > limit) > _PASSING_OUTLIERS)
+
+    @property
+    def _first_onset(self) -> float:
+        return min(map(self.onset, range(len(self.leaks))))
 
     @cached_property
     def _smoothed(self) -> tuple[Floats, Floats]:

@@ -18,9 +18,7 @@ _KEPT_SHARE = 0.5  # of a movement's square; under 1, so that mere noise dies ou
 _LEAK_DRIFT, _OPENING_FREEDOM = 0.01, 0.1
 _UNSEEN_WAVES = 3.0  # how far the ends may move between two records, in largest waves
 _CLEAR_CORRELATION = 3.0  # standard errors
-# Blocks are shorter than the stretches whose means place a leak, and the fit absorbs part of a slow error.
-_UNSEEN_CORRELATION = 2.0
-_SHARED_CORRELATION = 1 / 3
+_ABSORBED_CORRELATION, _SHARED_CORRELATION = 3.0, 1 / 3
 _MISFIT_SAMPLES = 5
 _MISFIT_RATIO = 5.0  # a mean square this high over five samples has odds of 1 in 7,000
 
@@ -137,22 +135,33 @@ def _noise_beyond_white(
         poor = power > _MISFIT_RATIO * max(float(np.median(power)), 1.0)
         excess[own] = np.where(poor, np.maximum(power, scores[own] ** 2) * expected[own], 0)
         inflation[sensor] = long_run_variance(scores[own] / np.sqrt(np.where(poor, power, 1.0)))
-    # Where one sensor's noise is plainly correlated, the others' is seldom as white as it tests.
-    return np.maximum(inflation, inflation.max() ** _SHARED_CORRELATION), excess
+    return _shared(inflation), excess
+
+
+def _shared(inflation: Floats) -> Floats:
+    """Each sensor's inflation in the light of the others'."""
+    correlated = inflation > 2
+    if not correlated.any():
+        return inflation
+    # The more sensors wander, the more of it the fit has taken for real, and the less the rest are trusted.
+    share = correlated.mean()
+    inflation = np.where(correlated, inflation * (1 + _ABSORBED_CORRELATION * share), inflation)
+    return np.maximum(inflation, np.median(inflation[correlated]) ** max(share, _SHARED_CORRELATION))
 
 
 def long_run_variance(scores: Floats) -> float:
     """The variance per sample in long means of `scores`; 1 unless it is clearly more."""
-    largest, width = 1.0, 1
     totals = np.cumsum(np.append(0.0, scores))
-    while width <= len(scores) // 6:
-        ratio = float(np.mean((totals[width:] - totals[:-width]) ** 2)) / width
-        # The χ² limit of Wilson and Hilferty, for overlapping blocks.
-        spread = (2 + 4 * width**2) / (27 * width * len(scores))
-        if ratio > (1 - spread + _CLEAR_CORRELATION * np.sqrt(spread)) ** 3:
-            largest = max(largest, ratio if width < 4 else 1 + _UNSEEN_CORRELATION * (ratio - 1))
-        width *= 2
-    return largest
+    widths = 2 ** np.arange(max(len(scores) // 6, 1).bit_length())
+    ratios = np.array([np.mean((totals[width:] - totals[:-width]) ** 2) / width for width in widths])
+    # The χ² limit of Wilson and Hilferty, for overlapping blocks.
+    spread = (2 + 4 * widths**2) / (27 * widths * len(scores))
+    clear = ratios > (1 - spread + _CLEAR_CORRELATION * np.sqrt(spread)) ** 3
+    if not clear[2:].any():
+        return float(ratios[clear].max(initial=1.0))
+    # Variance that still grows with the block will go on growing up to the means that place a leak.
+    growth = np.clip(np.sqrt(ratios[-1] / ratios[-3]), 1, 2) ** np.log2(len(scores) / 2 / widths[-1])
+    return float(1 + growth * (ratios[clear].max() - 1))
 
 
 def _even_signals(model: Model) -> tuple[Floats, Floats]:
