@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, TypeVar
 
 from pfleak.errors import SettingError
@@ -33,14 +34,14 @@ def run_all(tasks: Iterable[Callable[[], T]]) -> Iterator[T]:
     A task carries its own arguments, as a `functools.partial` does. joblib would scatter separate arguments
     over a cluster, and they would be lost with the worker that held them.
 
-    >>> from functools import partial
     >>> with workers():
     ...     list(run_all(partial(pow, 2, n) for n in range(4)))
     [1, 2, 4, 8]
     """
     from joblib import Parallel, delayed
 
-    yield from Parallel(return_as="generator", batch_size=1)(delayed(task)() for task in tasks)
+    # joblib's Dask backend waits for ever on a callable that has no hash, and a partial has one.
+    yield from Parallel(return_as="generator", batch_size=1)(delayed(partial(task))() for task in tasks)
 
 
 def _client(address: str) -> Any:
