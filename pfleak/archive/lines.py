@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from pfleak.archive.spool import Source, sources
+from pfleak.archive.spool import Source, in_memory, sources
 from pfleak.errors import PipelineError, RecordError, SettingError, suggestion
 from pfleak.pipeline.model import Pipeline, as_pipeline
 from pfleak.records.files import find_files
@@ -55,7 +55,8 @@ def find_lines(data: Any, pipeline: Any, output: Path | None, options: Mapping[s
 def _line(name: str, pipeline: Pipeline, data: Any, output: Path | None, options: Mapping[str, Any]) -> Line:
     items = data if isinstance(data, list | tuple) else [data]
     if not all(isinstance(item, str | os.PathLike) for item in items):
-        return Line(name, pipeline, (), read(data, pipeline, **options))
+        record = read(data, pipeline, **options)
+        return Line(name, pipeline, (in_memory(record),), record)
     # An output folder inside the archive holds tables that would pass for records.
     paths = list(dict.fromkeys(Path(os.path.abspath(path)) for path in find_files(data)))
     paths = [path for path in paths if output is None or not path.resolve().is_relative_to(output)]

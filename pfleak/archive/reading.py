@@ -44,12 +44,10 @@ def _read(lines: Sequence[Line], folder: Path, cache: Cache) -> list[Line]:
         )
         return Job(key, partial(Spool(folder, line.pipeline).add_file, source))
 
-    jobs = [job(line, source) for line in lines for source in line.sources if source.checksum]
+    jobs = [job(line, source) for line in lines for source in line.sources if source.opens]
     readings = iter(cache.all("Reading", jobs, compiles=True))
     return [
-        replace(
-            line, sources=tuple(s.with_reading(next(readings)) if s.checksum else s for s in line.sources)
-        )
+        replace(line, sources=tuple(s.with_reading(next(readings)) if s.opens else s for s in line.sources))
         for line in lines
     ]
 
@@ -58,7 +56,7 @@ def _with_date_order(line: Line) -> Line:
     unsure = next((source for source in line.sources if source.ambiguous), None)
     if unsure is None:
         return line
-    paths = [source.path for source in line.sources if source.path and source.checksum]
+    paths = [source.path for source in line.sources if source.path and source.opens]
     order = settle_dayfirst(paths, line.pipeline, **unsure.options)
     if order is None:
         raise RecordError(unsure.error)
@@ -71,8 +69,7 @@ def _with_date_order(line: Line) -> Line:
 def _spooled(line: Line, folder: Path) -> Line:
     assert line.record is not None
     reading = Spool(folder, line.pipeline).add([line.record])
-    source = Source("(samples in memory)", None, "", {}).with_reading(reading)
-    return replace(line, sources=(source,), record=None)
+    return replace(line, sources=(line.sources[0].with_reading(reading),), record=None)
 
 
 def _require_sensors(line: Line) -> None:

@@ -51,6 +51,11 @@ class Source:
     error: str = ""
     ambiguous: bool = False
 
+    @property
+    def opens(self) -> bool:
+        """Whether it is a file that can be opened."""
+        return bool(self.path and self.checksum)
+
     def with_reading(self, reading: Mapping[str, Any]) -> "Source":
         chunks = tuple(Chunk(*chunk) for chunk in reading["chunks"])
         return replace(self, **{**reading, "chunks": chunks, "warnings": tuple(reading["warnings"])})
@@ -126,6 +131,14 @@ def sources(paths: list[Path], options: Mapping[str, Any]) -> Iterator[Source]:
             yield Source(name, path, checksum(path), options)
         except OSError as error:
             yield Source(name, path, "", options, error=f"{name}: {error.strerror}. Check its permissions.")
+
+
+def in_memory(record: Record) -> Source:
+    """The stand-in for samples that come from no file."""
+    content = hashlib.sha256(f"{record.start} {record.origin}".encode())
+    for array in (record.time, record.values):
+        content.update(array.tobytes())
+    return Source("(samples in memory)", None, content.hexdigest(), {})
 
 
 def _tables(record: Record) -> list[Floats]:

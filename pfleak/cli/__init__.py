@@ -10,9 +10,9 @@ import sys
 from collections.abc import Sequence
 
 from pfleak import PfleakError, __version__
-from pfleak.cli import compare, demo, init, limits, locate, reproduce, simulate
+from pfleak.cli import compare, demo, init, limits, locate, reproduce, scan, simulate
 
-_COMMANDS = (demo, locate, simulate, init, compare, limits, reproduce)
+_COMMANDS = (demo, locate, scan, simulate, init, compare, limits, reproduce)
 _BAD_INPUT, _INTERRUPTED, _BROKEN_PIPE = 2, 130, 141
 
 

@@ -16,6 +16,7 @@ WIDTH = 800
 _MARGIN = 50
 _MAP_HEIGHT = 300
 _LANE_LABEL_WIDTH = 110
+_LEAK_LABEL_SIZE, _MOST_NAMED_LEAKS = (110, 30), 3
 _TIME_UNITS = (("days", 86_400), ("hours", 3600), ("minutes", 60), ("seconds", 1))
 
 
@@ -48,7 +49,7 @@ def timeline(spans: Sequence[Span], duration: float) -> dict[str, Any]:
     }
 
 
-def line_map(leaks: Sequence[Leak], pipeline: Pipeline) -> dict[str, Any]:
+def line_map(leaks: Sequence[Leak], pipeline: Pipeline, first_number: int = 1) -> dict[str, Any]:
     """The route seen from above with its sensors and leaks; with no route, the line drawn straight."""
     route = pipeline.route or ((0.0, 0.0), (math.degrees(pipeline.length / EARTH_RADIUS), 0.0))
     metres = _flattened(route, route)
@@ -70,6 +71,7 @@ def line_map(leaks: Sequence[Leak], pipeline: Pipeline) -> dict[str, Any]:
     intervals = [
         np.divide(leak.position_interval, pipeline.length) for leak in leaks if leak.position_interval
     ]
+    points = {n: at(leak.position) for n, leak in enumerate(leaks, first_number) if leak.position is not None}
     bar = 10 ** math.floor(math.log10(WIDTH / 4 / scale))
     return {
         "height": height,
@@ -77,9 +79,35 @@ def line_map(leaks: Sequence[Leak], pipeline: Pipeline) -> dict[str, Any]:
         "route": drawn(route),
         "sensors": [at(position) for position in sorted({sensor.position for sensor in pipeline.sensors})],
         "intervals": [drawn(stretch(route, low, high)) for low, high in intervals],
-        "leaks": {n: at(leak.position) for n, leak in enumerate(leaks, 1) if leak.position is not None},
+        "leaks": points,
+        "labels": _labels(points),
         "scale_bar": (round(bar * scale, 1), f"{bar / 1000:g} km" if bar >= 1000 else f"{bar:g} m"),
     }
+
+
+def _labels(points: dict[int, list[float]]) -> list[tuple[Any, ...]]:
+    """A label above each group of leaks that lie too close for one each."""
+
+    def anchor(group: list[int]) -> Floats:
+        x, y = np.transpose([points[number] for number in group])
+        return np.array([x.mean(), y.min()]).round(1)
+
+    def crowd(first: list[int], second: list[int]) -> bool:
+        return bool((np.abs(anchor(first) - anchor(second)) < _LEAK_LABEL_SIZE).all())
+
+    groups: list[list[int]] = []
+    for group in ([number] for number in sorted(points, key=points.__getitem__)):
+        while near := next((other for other in groups if crowd(group, other)), None):
+            groups.remove(near)
+            group += near
+        groups.append(group)
+    return [(_group_name(sorted(group)), *anchor(group).tolist()) for group in groups]
+
+
+def _group_name(numbers: list[int]) -> str:
+    if len(numbers) > _MOST_NAMED_LEAKS:
+        return f"{len(numbers)} leaks"
+    return f"Leak{'s' * (len(numbers) > 1)} {', '.join(map(str, numbers))}"
 
 
 def _flattened(points: Route, route: Route) -> Floats:

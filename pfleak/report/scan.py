@@ -82,6 +82,7 @@ def scan_page(
         leaks=scan_leak_rows(leaks),
         lines=lines,
         charted=len(charted),
+        doubtful=leaks.loc[leaks["warnings"] != "", "leak"].tolist(),
         settings={"method": "pf", **{name: str(value) for name, value in settings.items()}},
     )
 
@@ -104,8 +105,6 @@ def scan_geojson(surveys: Sequence[Survey], leaks: pd.DataFrame) -> dict[str, An
 def _line(survey: Survey, tables: Mapping[str, pd.DataFrame], charted: set[int]) -> dict[str, Any]:
     pipeline, span, clock = survey.line.pipeline, survey.stream.last, survey.stream.clock
     numbers = tables["leaks"]["leak"].tolist()
-    drawing = line_map(archive_leaks(survey), pipeline)
-    drawing["leaks"] = {numbers[own - 1]: point for own, point in drawing["leaks"].items()}
     evidence = [
         {
             "facts": facts,
@@ -127,7 +126,7 @@ def _line(survey: Survey, tables: Mapping[str, pd.DataFrame], charted: set[int])
         "coverage": _share(tables["quality"]["coverage"].min()),
         "warnings": survey.warnings,
         "timeline": timeline(_spans(tables["leaks"], events, span), span),
-        "map": drawing,
+        "map": line_map(archive_leaks(survey), pipeline, min(numbers, default=1)),
         "evidence": [leak for leak in evidence if leak["charts"] or leak["warnings"]],
         "event_counts": ", ".join(
             f"{kind}: {count}" for kind, count in events["kind"].value_counts().items()

@@ -1,0 +1,81 @@
+"""Find every leak in an archive of records."""
+
+import argparse
+import json
+import sys
+import warnings
+from typing import Any
+
+from pfleak.cli.options import add_records, read_options
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_records(parser)
+    parser.add_argument(
+        "--pipeline",
+        required=True,
+        action="append",
+        metavar="FILE",
+        help="the line's TOML file; repeat for several, and write a line's own records as NAME=RECORD",
+    )
+    parser.add_argument(
+        "--false-alarms-per-year", type=float, metavar="RATE", help="from noise alone (default 0.1)"
+    )
+    parser.add_argument("--seed", type=int, default=0, help="of the random numbers (default 0)")
+    parser.add_argument("--jobs", type=int, metavar="N", help="processes to use; -1 for all cores")
+    parser.add_argument("--scheduler", metavar="ADDRESS", help="of a Dask cluster to use instead")
+    group = parser.add_argument_group("output")
+    group.add_argument("--output", metavar="FOLDER", help="for tables and report; a scan there is resumed")
+    group.add_argument("--excel", action="store_true", help="write the tables as a workbook too")
+    group.add_argument("--overwrite", action="store_true", help="replace a scan that had other settings")
+    group.add_argument("--json", action="store_true", help="print the leaks as JSON, and nothing else")
+    group.add_argument("--quiet", action="store_true", help="show no progress")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    import pandas as pd
+
+    from pfleak.archive.scan import scan
+    from pfleak.report.scan import scan_leak_rows, scan_verdict
+
+    options = read_options(arguments) | {"false_alarms_per_year": arguments.false_alarms_per_year}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", category=UserWarning, module=__name__)  # Printed plainly below.
+        leaks = scan(
+            _data(arguments.records, arguments.pipeline),
+            arguments.pipeline,
+            arguments.output,
+            n_jobs=arguments.jobs,
+            scheduler=arguments.scheduler,
+            progress=not arguments.quiet,
+            excel=arguments.excel,
+            overwrite=arguments.overwrite,
+            seed=arguments.seed,
+            **{name: value for name, value in options.items() if value is not None},
+        )
+    notes = [f"leak {row.leak}: {row.warnings}" for row in leaks.itertuples() if row.warnings]
+    for note in (*leaks.attrs["warnings"], *notes):
+        print(f"Warning: {note}", file=sys.stderr)
+    if arguments.json:
+        rows = leaks.astype(object).where(leaks.notna(), None).to_dict("records")
+        print(json.dumps(rows, indent=2, default=pd.Timestamp.isoformat))
+        return
+    print(scan_verdict(leaks))
+    if len(leaks):
+        print(pd.DataFrame(scan_leak_rows(leaks)).to_string(index=False))
+    if arguments.output is not None:
+        print(f"The report and the tables are in {arguments.output}")
+
+
+def _data(records: list[str], pipelines: list[str]) -> Any:
+    """The records by line, if each is written as NAME=RECORD."""
+    from pfleak.archive.lines import named_pipelines
+
+    names = named_pipelines(pipelines)
+    pairs = [record.partition("=")[::2] for record in records]
+    if not any(name in names and path for name, path in pairs):
+        return records
+    by_line: dict[str, list[str]] = {}
+    for name, path in pairs:
+        by_line.setdefault(name, []).append(path)
+    return by_line

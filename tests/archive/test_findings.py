@@ -1,0 +1,136 @@
+"""What a scan finds, against the simulation's truth."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import pfleak
+from pfleak.archive import placing
+from tests.archive.archives import (
+    FLOW,
+    INFLOW,
+    LINE,
+    OUTFLOW,
+    PRESSURE,
+    START,
+    export,
+    findings,
+    leak,
+    line_with,
+    scan,
+    simulated,
+    table,
+)
+
+
+def test_the_reference_day_gives_exactly_its_six_leaks(shared):
+    truth = pd.read_csv(shared / "archive/events.csv", parse_dates=["onset_time"])
+    leaks = scan(shared / "archive/data", shared / "archive/pipeline.toml")
+    assert len(leaks) == 6
+    assert (leaks.onset_time - truth.onset_time).abs().max() < pd.Timedelta("15 s")
+    assert (leaks.position - truth.position).abs().max() < 0.02 * 14_117
+    np.testing.assert_allclose(leaks.leak_flow, truth.leak_flow, rtol=0.05)
+    np.testing.assert_allclose(leaks.volume, truth.leak_flow * truth.duration, rtol=0.05)
+
+
+def test_a_theft_across_two_files_is_one_leak_with_a_saved_result(scanned):
+    (row,) = table(scanned[1], "leaks").itertuples()
+    assert abs(pd.Timestamp(row.onset_time) - START - pd.Timedelta("7000 s")) < pd.Timedelta("5 s")
+    assert (row.onset, row.duration) == pytest.approx((7000, 400), abs=5)
+    assert row.position == pytest.approx(5000, abs=140)
+    assert row.volume == pytest.approx(0.8, rel=0.05)
+    result = pfleak.Result.load(scanned[1] / "results/leak-0001.json")
+    assert result.position == pytest.approx(row.position) and result.evidence
+    assert table(scanned[1], "events").kind.tolist() == ["valve change"]
+
+
+def test_overlapping_disordered_and_per_tag_files_give_the_same_findings(hours, scanned, tmp_path):
+    data = export(hours.drop(columns=OUTFLOW), tmp_path / "data", [1, 5000, 7003], overlap=900)
+    (data / "0000001.csv").rename(data / "z.csv")
+    hours[["time", OUTFLOW]].iloc[::-1].to_parquet(data / "outlet.parquet")
+    scan(data, output=tmp_path / "output")
+    assert findings(tmp_path / "output") == findings(scanned[1])
+
+
+def test_the_inventory_separates_meter_error_from_loss(hours, tmp_path):
+    frame = hours.assign(time=hours.time + pd.Timedelta("22.5 h"))
+    frame[OUTFLOW] *= 0.985
+    frame.loc[9000:9599, OUTFLOW] = frame.loc[9000, OUTFLOW]
+    frame = frame.drop(range(600, 900))
+    assert len(scan(frame, output=tmp_path)) == 1
+
+    days = table(tmp_path, "inventory")
+    assert days.day.tolist() == ["2025-06-01", "2025-06-02"]
+    np.testing.assert_allclose(days.metered, [5100, 4800], atol=3)
+    assert days.inflow[0] == pytest.approx(frame.loc[:5399, INFLOW].sum() / 1000)
+    assert days.imbalance[0] == pytest.approx((frame[INFLOW] - frame[OUTFLOW]).loc[:5399].sum() / 1000)
+    np.testing.assert_allclose(days.lost_volume, [0, 0.8], rtol=0.05)
+    np.testing.assert_allclose(days.meter_error, 0.015, atol=0.001)
+    quality = table(tmp_path, "quality").set_index("sensor")
+    assert quality.frozen[OUTFLOW] == pytest.approx(600, abs=3)
+    assert quality.coverage[PRESSURE] == pytest.approx(10_500 / 10_800, abs=1e-3)
+    assert quality.dropouts.tolist() == [1] * 4
+
+
+def test_a_slow_meter_is_summed_over_the_time_that_its_readings_stand(quiet, tmp_path):
+    frame = quiet.copy()
+    frame.loc[frame.index % 5 != 0, OUTFLOW] = np.nan
+    scan(frame, output=tmp_path, hold=False)
+    assert table(tmp_path, "inventory").outflow[0] == pytest.approx(1800 * FLOW, rel=2e-3)
+
+
+def test_days_follow_the_local_clock(quiet, tmp_path):
+    frame = quiet.assign(time=(quiet.time + pd.Timedelta("21.75 h")).dt.tz_localize("UTC"))
+    scan(frame, output=tmp_path, timezone="Europe/Berlin")
+    days = table(tmp_path, "inventory")
+    assert days[["day", "metered"]].to_numpy().tolist() == [["2025-06-01", 900], ["2025-06-02", 900]]
+
+
+def test_leaks_that_follow_closely_are_each_located_and_the_last_stays_open():
+    frame = simulated(3000, [leak(3000, 1000, 200), leak(11_000, 1500)])
+    leaks = scan(frame.assign(time=np.arange(3000) + 50))
+    np.testing.assert_allclose(leaks.position, [3000, 11_000], atol=280)
+    np.testing.assert_allclose(leaks[["onset", "duration"]], [[1000, 200], [1500, 1500]], atol=5)
+    assert leaks.ongoing.tolist() == [False, True] and leaks.onset_time.isna().all()
+
+
+def test_a_leak_that_opens_in_an_outage_is_located_against_the_time_before():
+    (row,) = scan(simulated(5000, [leak(9000, 2500)]).drop(range(2000, 3000))).itertuples()
+    assert row.position_low < 9000 < row.position_high < row.position_low + 2000
+    assert row.onset == pytest.approx(3000, abs=15) and "outage" in row.warnings
+
+
+def test_a_leak_that_cannot_be_located_is_still_listed(hours, monkeypatch, tmp_path):
+    def refuse(*_, **__):
+        raise pfleak.FitError("The bore is wrong.")
+
+    monkeypatch.setattr(placing, "locate", refuse)
+    (row,) = scan(hours, output=tmp_path).itertuples()
+    assert np.isnan(row.position) and "The bore is wrong." in row.warnings
+    assert row.volume == pytest.approx(0.8, rel=0.1)
+    assert "not determined" in (tmp_path / "report.html").read_text()
+
+
+def test_a_leak_that_the_window_misses_is_located_at_the_known_onset(hours, monkeypatch):
+    def deaf(*inputs, **options):
+        return pfleak.locate(*inputs, **options) if "onset" in options else pfleak.Result(detected=False)
+
+    monkeypatch.setattr(placing, "locate", deaf)
+    assert scan(hours).position.tolist() == pytest.approx([5000], abs=140)
+
+
+def test_no_leak_gives_an_empty_table_with_its_columns(quiet):
+    leaks = scan(quiet)
+    assert leaks.empty and {"onset_time", "duration", "position", "leak_flow", "volume"} <= set(leaks)
+
+
+def test_a_wrong_unit_is_warned_of_though_there_is_no_leak(quiet):
+    with pytest.warns(UserWarning, match="contradict the pipeline file"):
+        scan(quiet.assign(**{OUTFLOW: 3.6 * quiet[OUTFLOW]}))
+
+
+def test_several_lines_share_one_table_and_one_folder(scanned, quiet, tmp_path):
+    leaks = scan({"field": scanned[0], "spur": quiet}, [line_with(name="spur"), LINE], tmp_path)
+    assert leaks.line.tolist() == ["field"]
+    assert leaks.position[0] == pytest.approx(table(scanned[1], "leaks").position[0])
+    assert table(tmp_path, "inventory").line.tolist() == ["spur", "field"]
