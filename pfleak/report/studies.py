@@ -79,6 +79,9 @@ def limits_text(limits: Limits) -> str:
     rows = [list(columns), *([number(value) for value in row] for row in zip(*columns.values(), strict=True))]
     lines = [_conditions(limits), "", aligned(rows), ""]
     lines.append("The bound is a standard error: a 95% interval reaches twice as far on each side.")
+    lines.append(
+        "Noise is taken as white. Real sensors wander too: inject leaks into a record to allow for that."
+    )
     if np.isinf(table.to_numpy()).any():
         lines.append("A dash says that these sensors cannot place, or find, a leak there.")
     if best is not None:

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import chain
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -90,8 +91,11 @@ def compare(
 def _rows(trials: Sequence[Trial], store: Store | None, progress: bool) -> tuple[list[Row], int]:
     """Every row, and how many were in the store. A run that two rows have in common is done once."""
     digest, runs = Digests(), trials[0].runs
-    run_keys = [digest((run.method, run.options, run.compression)) for run in runs]
-    keys = [digest((trial.make, trial.seed, trial.bounds)) for trial in trials]
+    # The labels keep apart two functions that differ only in what a digest leaves out.
+    run_keys = [
+        digest((run.cells["method"], run.method, _with_paths(run.options), run.compression)) for run in runs
+    ]
+    keys = [digest((trial.cells["scenario"], trial.make, trial.seed, trial.bounds)) for trial in trials]
     done = {key: store.load(key) if store else {} for key in keys}
     reused = sum(run in done[key] for key in keys for run in run_keys)
     missing = {
@@ -113,6 +117,12 @@ def _rows(trials: Sequence[Trial], store: Store | None, progress: bool) -> tuple
         for key, trial in zip(keys, trials, strict=True)
         for name, run in zip(run_keys, runs, strict=True)
     ], reused
+
+
+def _with_paths(options: dict[str, Any]) -> dict[str, Any]:
+    """A baseline is known by its file's content, as a `Path` is."""
+    baseline = options.get("baseline")
+    return options | {"baseline": Path(baseline)} if isinstance(baseline, str) else options
 
 
 def _worked(tasks: Sequence[Trial]) -> Iterator[list[Row]]:

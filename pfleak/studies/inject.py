@@ -127,7 +127,11 @@ def inject(
         values[np.isfinite(values[:, index]), index] += scale * change
     truth = replace(simulation.leaks[0], onset=float(start))
     note = f"A simulated leak was added at {truth.position:.6g} m, from {start:.6g} s on."
-    warnings = (*record.warnings, note, *_unsteadiness(sensors, operation), *simulation.warnings)
+    # Their remedy is a setting of `simulate` alone.
+    own = [
+        f"Simulating from that onset: {text.partition(' Raise reaches')[0]}" for text in simulation.warnings
+    ]
+    warnings = (*record.warnings, note, *_unsteadiness(sensors, operation), *own)
     kept: dict[str, Any] = {each.name: getattr(record, each.name) for each in fields(Record)}
     kept.update(values=values, warnings=warnings)
     return Simulation(

@@ -26,7 +26,7 @@ STIFFNESS = {"pump": 0.25, "valve": 1.0, "reservoir": 1e-4, "flow": 1e3}
 _USUAL_MARGIN = 20.0  # the least pressure head on a line whose pressure is not known, m
 _SLOWEST = 0.01  # m/s
 _STEPS_PER_OPENING = 8
-_REACHES = (40, 1000)
+_FEWEST_REACHES, _MOST_REACHES = 40, 1000  # for each section, and in all
 _MOST_VALUES = 2e6
 
 
@@ -116,7 +116,8 @@ class Operation:
     def reaches(self, opening_time: float) -> int:
         """Enough to follow a leak that opens in `opening_time` seconds."""
         wanted = _STEPS_PER_OPENING * self.pipeline.transit_time / opening_time
-        return best_reaches(self.pipeline, int(np.clip(math.ceil(wanted), *_REACHES)))
+        fewest = _FEWEST_REACHES * len(self.pipeline.sections)
+        return best_reaches(self.pipeline, min(max(math.ceil(wanted), fewest), _MOST_REACHES))
 
     def probed(self, sensors: Sequence[Trace]) -> Pipeline:
         """The line with an exact SI sensor for each of `sensors`, named by its number."""

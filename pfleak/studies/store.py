@@ -113,12 +113,16 @@ class Digests:
 
 
 def _function_parts(function: Any) -> list[Any]:
-    """Its code and defaults, what it closes over but for lists and dicts, and its module's functions and
-    constants that it names."""
+    """Its code and defaults, what it closes over, and the functions and constants it names in its module.
+
+    Lists, dicts, sets and paths outside it are left out: a method may well log to them as it runs.
+    """
     if (function.__module__ or "").startswith("pfleak."):
         return [function.__module__, function.__qualname__]
     names = inspect.getclosurevars(function)
-    enclosed = [value for value in names.nonlocals.values() if not isinstance(value, list | dict | set)]
+    enclosed = [
+        value for value in names.nonlocals.values() if not isinstance(value, list | dict | set | Path)
+    ]
     named = [
         value
         for _, value in sorted(names.globals.items())

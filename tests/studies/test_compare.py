@@ -89,8 +89,11 @@ def test_every_method_sees_the_same_records():
 
 
 def test_methods_of_one_name_are_kept_apart():
-    summary = compare([partial(guess, at=1), partial(guess, at=2)], "lab", repeats=1).summary()
-    assert summary.method.tolist() == ["guess #1", "guess #2"] and summary.error_pct.nunique() == 2
+    def using(options):
+        return lambda record, pipeline: guess(record, pipeline, **options)
+
+    summary = compare([using({"at": 1}), using({"at": 2})], "lab", repeats=1).summary()
+    assert summary.method.tolist() == ["<lambda> #1", "<lambda> #2"] and summary.error_pct.nunique() == 2
 
 
 def test_a_failure_is_a_row():

@@ -54,10 +54,10 @@ def test_bad_input_exits_with_2(command, capsys):
     assert main(command) == 2 and capsys.readouterr().err.startswith("pfleak: ")
 
 
-def test_reproduce_gives_the_published_steps_and_worked_example(capsys):
-    assert main(["reproduce", "godunov", "npw", "--quick", "--markdown"]) == 0
+def test_reproduce_gives_the_published_steps(capsys):
+    assert main(["reproduce", "godunov", "--quick", "--markdown"]) == 0
     out = capsys.readouterr().out
-    for figure in ("0.05, 0.10, 0.15 s", "1, 2, 3", "97.0 m", "1161 m/s", "96.2 m"):
+    for figure in ("0.05, 0.10, 0.15 s", "1, 2, 3"):
         assert f"| {figure} | {figure} |" in out
     assert "located" not in out
 

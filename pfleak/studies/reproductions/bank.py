@@ -30,7 +30,7 @@ _UPSAMPLING = 50  # from 2 Hz to 100 Hz
 class Setting(NamedTuple):
     """A row of the published table. `sparsity` is from within the published range."""
 
-    sparsity: int
+    sparsity: int | None
     ratio: float
     published: str
 
@@ -64,6 +64,11 @@ def by_omp(samples: Floats, setting: Setting, random: np.random.RandomState) -> 
     return recover(matrix, fourier(len(samples)), matrix.apply(samples), setting.sparsity)[0]
 
 
+def by_free_omp(samples: Floats, setting: Setting, random: np.random.RandomState) -> Floats:
+    """The same, with as many atoms as the data support, which is what `sir` does by default."""
+    return by_omp(samples, setting._replace(sparsity=None), random)
+
+
 def by_lines(samples: Floats, setting: Setting, random: np.random.RandomState) -> Floats:
     """The control: the samples that `by_omp` keeps, joined by straight lines."""
     matrix = subsample(len(samples), round(len(samples) * (1 - setting.ratio)), random)
@@ -74,6 +79,7 @@ def by_lines(samples: Floats, setting: Setting, random: np.random.RandomState) -
 REBUILDS: dict[str, Rebuild] = {
     "Counted as published": as_published,
     "Real samples, OMP": by_omp,
+    "Real samples, OMP with free sparsity": by_free_omp,
     "Real samples, straight lines": by_lines,
 }
 
