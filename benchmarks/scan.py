@@ -16,15 +16,13 @@ import pyarrow.csv
 from timing import finish, speed_up
 
 import pfleak
-from pfleak.archive.scan import scan
 
 DAY, WEEK = 86_400, 7
 MOST_MEGABYTES, MOST_GROWTH = 600, 1.2
 LINE = pfleak.datasets.field.pipeline
 PEAK = """
-import sys
-from pfleak.archive.scan import scan
-leaks = scan(*sys.argv[1:], progress=False)
+import sys, pfleak
+leaks = pfleak.scan(*sys.argv[1:], progress=False)
 peak = next(row for row in open("/proc/self/status") if row.startswith("VmHWM"))
 print(len(leaks), int(peak.split()[1]) * 1024 / 1e6)
 """
@@ -73,7 +71,7 @@ def main() -> None:
         files = sorted((folder / "data").iterdir())[:30]
 
         def ours() -> None:
-            scan(month, LINE, tempfile.mkdtemp(dir=folder), progress=False)
+            pfleak.scan(month, LINE, tempfile.mkdtemp(dir=folder), progress=False)
 
         def peer() -> None:
             pd.concat([pd.read_csv(file, parse_dates=["time"]) for file in files])

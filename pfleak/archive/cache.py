@@ -17,6 +17,7 @@ from pfleak.parallel import run_all
 
 FORMAT_VERSION = 1
 _MISSING = object()
+_BAR = "{l_bar}{bar}| {n_fmt}/{total_fmt} [{elapsed}<{remaining}]"
 
 
 def digest(*parts: Any) -> str:
@@ -50,7 +51,9 @@ class Cache:
         self._used: set[Path] = set()
 
     def bar(self, label: str, total: int) -> tqdm:
-        return tqdm(desc=label, total=total, unit="", leave=False, disable=not (self._progress and total))
+        return tqdm(
+            desc=label, total=total, bar_format=_BAR, leave=False, disable=not (self._progress and total)
+        )
 
     def one(self, job: Job) -> Any:
         """The job's result, worked out in this process if need be."""

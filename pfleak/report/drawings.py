@@ -86,7 +86,7 @@ def line_map(leaks: Sequence[Leak], pipeline: Pipeline, first_number: int = 1) -
 
 
 def _labels(points: dict[int, list[float]]) -> list[tuple[Any, ...]]:
-    """A label above each group of leaks that lie too close for one each."""
+    """A label above each group of leaks that lie too close for one each. It names them from left to right."""
 
     def anchor(group: list[int]) -> Floats:
         x, y = np.transpose([points[number] for number in group])
@@ -101,7 +101,7 @@ def _labels(points: dict[int, list[float]]) -> list[tuple[Any, ...]]:
             groups.remove(near)
             group += near
         groups.append(group)
-    return [(_group_name(sorted(group)), *anchor(group).tolist()) for group in groups]
+    return [(_group_name(sorted(group, key=points.__getitem__)), *anchor(group).tolist()) for group in groups]
 
 
 def _group_name(numbers: list[int]) -> str:

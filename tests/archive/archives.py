@@ -8,7 +8,6 @@ import pyarrow
 import pyarrow.csv
 
 import pfleak
-from pfleak.archive.scan import scan as scan_with_progress
 
 DAY = 86_400
 START = pd.Timestamp("2025-06-01")
@@ -18,7 +17,7 @@ FLOW = 0.036
 
 
 def scan(data, pipeline=LINE, output=None, **options):
-    return scan_with_progress(data, pipeline, output, progress=False, **options)
+    return pfleak.scan(data, pipeline, output, progress=False, **options)
 
 
 def line_with(**changes):
