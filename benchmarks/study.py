@@ -5,7 +5,7 @@ from functools import partial
 import pandas as pd
 from timing import finish, speed_up
 
-from pfleak.studies.compare import compare
+from pfleak import compare
 
 METHODS = ["pf", "sir", "ekf", "gradient"]
 RECORDS = 100

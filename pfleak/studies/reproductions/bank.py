@@ -65,7 +65,7 @@ def by_omp(samples: Floats, setting: Setting, random: np.random.RandomState) -> 
 
 
 def by_free_omp(samples: Floats, setting: Setting, random: np.random.RandomState) -> Floats:
-    """The same, with as many atoms as the data support, which is what `sir` does by default."""
+    """The same, with as many atoms as the data support."""
     return by_omp(samples, setting._replace(sparsity=None), random)
 
 
