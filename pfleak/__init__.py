@@ -7,6 +7,7 @@ from pfleak.errors import FitError, MethodError, PfleakError, PipelineError, Rec
 
 if TYPE_CHECKING:
     from pfleak import datasets
+    from pfleak.archive.scan import scan
     from pfleak.detection.detect import detect
     from pfleak.detection.events import Event
     from pfleak.detection.monitor import Monitor
@@ -17,6 +18,9 @@ if TYPE_CHECKING:
     from pfleak.records.read import read
     from pfleak.records.record import Record
     from pfleak.signals.compressed import compress
+    from pfleak.studies.compare import compare
+    from pfleak.studies.inject import inject
+    from pfleak.studies.limits import limits
 
 __version__ = "0.1.0"
 
@@ -33,11 +37,15 @@ __all__ = [
     "RecordError",
     "Result",
     "SettingError",
+    "compare",
     "compress",
     "datasets",
     "detect",
+    "inject",
+    "limits",
     "locate",
     "read",
+    "scan",
     "simulate",
 ]
 
@@ -49,8 +57,11 @@ _HOMES = {
     "Pipeline": "pipeline.model",
     "Record": "records.record",
     "Result": "methods.result",
+    "compare": "studies.compare",
     "compress": "signals.compressed",
     "detect": "detection.detect",
+    "inject": "studies.inject",
+    "limits": "studies.limits",
     "locate": "methods.locate",
     "read": "records.read",
     "scan": "archive.scan",

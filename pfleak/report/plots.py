@@ -4,6 +4,8 @@ import base64
 import io
 import math
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import matplotlib as mpl
@@ -47,23 +49,31 @@ _STYLES: dict[str, dict[str, Any]] = {
 
 def plot_result(result: Result) -> Figure:
     """Every panel under the verdict: one column for up to three panels, and two beyond."""
-    import matplotlib.pyplot as plt
-
     panels = result.evidence
     columns = 1 if len(panels) <= 3 else 2
     rows = math.ceil(len(panels) / columns)
     width, height = _PANEL_INCHES
-    with mpl.rc_context(_THEME):
-        figure = plt.figure(figsize=(max(8, width * columns), height * rows + 0.8), layout="constrained")
+    with themed_figure(max(8, width * columns), height * rows + 0.8) as figure:
         figure.suptitle(verdict(result.leaks), fontsize=12, fontweight="bold", wrap=True)
         if not panels:
             figure.text(0.5, 0.3, "The method left no evidence to draw.", ha="center")
         for cell, panel in enumerate(panels, 1):
             last_cell = rows * columns if cell == len(panels) else cell
             _draw(figure.add_subplot(rows, columns, (cell, last_cell)), panel)
+    return figure
+
+
+@contextmanager
+def themed_figure(width: float, height: float) -> Iterator[Figure]:
+    """A pyplot figure to draw on in the project's style; sizes in inches."""
+    import matplotlib.pyplot as plt
+
+    # The first figure starts a notebook's interactive mode, which leaving the theme would end again.
+    figure = plt.figure(figsize=(width, height), layout="constrained")
+    with mpl.rc_context(_THEME):
+        yield figure
     if "inline" in mpl.get_backend():
         _show_once(figure)
-    return figure
 
 
 def panel_image(panel: Panel) -> str:

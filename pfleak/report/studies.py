@@ -4,14 +4,13 @@ import math
 from collections.abc import Callable, Sequence
 from functools import partial
 
-import matplotlib as mpl
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from pfleak.methods.evidence import DISTANCE_LABEL, Panel, Series
-from pfleak.report.plots import _THEME, _draw, _legend, _palette, _printable, _show_once
+from pfleak.report.plots import _draw, _legend, _palette, _printable, themed_figure
 from pfleak.report.tables import aligned, number
 from pfleak.studies.limits import Limits, overall_bound
 from pfleak.studies.study import MEASURES, Study
@@ -113,17 +112,12 @@ def _conditions(limits: Limits) -> str:
 def _figure(
     title: str, charts: Sequence[Callable[[Axes], None]], columns: int, inches: tuple[float, float]
 ) -> Figure:
-    import matplotlib.pyplot as plt
-
     columns = max(columns, 1)
     rows = math.ceil(len(charts) / columns)
-    with mpl.rc_context(_THEME):
-        figure = plt.figure(figsize=(inches[0] * columns, inches[1] * rows + 0.6), layout="constrained")
+    with themed_figure(inches[0] * columns, inches[1] * rows + 0.6) as figure:
         figure.suptitle(title if charts else "No run gave a figure to draw", fontweight="bold")
         for cell, chart in enumerate(charts, 1):
             chart(figure.add_subplot(rows, columns, cell))
-    if "inline" in mpl.get_backend():
-        _show_once(figure)
     return figure
 
 

@@ -54,7 +54,7 @@ class Inquiry:
         wandering = not stretch.unseen and findings.wander.max() > _CORRELATED
         if wandering and max(map(findings.flow_significance, range(len(alarms)))) < _CLEAR_FLOW:
             self.warnings.append(
-                f"An alarm at {alarms[0].onset:.4g} s was set aside: the sensors wander so much that a loss of "
+                f"An alarm at {alarms[0].onset:.4g} s was set aside: the sensors wander so that a loss of "
                 f"{1000 * findings.flow(0):.2g} L/s cannot be told from their noise."
             )
             return
