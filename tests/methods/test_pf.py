@@ -166,6 +166,17 @@ def test_a_second_leak():
     assert all(holds(found, truth, 40) for found, truth in zip(result.leaks, record.leaks, strict=True))
 
 
+def test_a_theft_that_closes_after_a_second_has_opened():
+    leaks = [
+        {"position": 7000, "share": 0.06, "onset": 1000, "duration": 400, "opening_time": 1},
+        {"position": 12_000, "share": 0.08, "onset": 1100, "opening_time": 1},
+    ]
+    record = field.simulate(1, duration=1550, sample_rate=1, reaches=50, leaks=leaks)
+    for found, truth in zip(pfleak.locate(record, field.pipeline).leaks, record.leaks, strict=True):
+        assert holds(found, truth, 200)
+        assert (found.onset, found.duration) == pytest.approx((truth.onset, truth.duration), abs=2)
+
+
 def test_two_leaks_at_once_are_not_taken_for_one_between():
     record = lab.simulate(1, position=[150, 620], share=0.05)
     result = pfleak.locate(record, LAB)

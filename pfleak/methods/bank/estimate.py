@@ -1,5 +1,6 @@
 """The default method's course for one stretch: a coarse search, then refinement down to the samples."""
 
+import math
 from dataclasses import dataclass, replace
 from itertools import product
 from typing import NamedTuple
@@ -21,6 +22,7 @@ from pfleak.methods.bank.resolution import (
     shortest_opening,
 )
 from pfleak.methods.bank.search import BankSettings, Search, search
+from pfleak.methods.bank.selection import between
 from pfleak.methods.bank.stretch import Alarm, Stretch
 from pfleak.methods.bank.uncertainty import Uncertainty, first_guess, learnt, with_free_openings
 
@@ -65,8 +67,8 @@ def estimate(stretch: Stretch, alarms: list[Alarm], candidates: Floats, settings
     """Locate a leak for each alarm, in the order given, and fit them together."""
     hypothesis, searches = np.zeros(0), []
     for count, alarm in enumerate(alarms, 1):
-        model, prior, moving = _search_model(stretch, alarms[:count])
-        known = np.append(hypothesis, prior.mean[len(hypothesis) :])
+        model, prior, moving = _search_model(_before_next(stretch, alarms[count - 1 :]), alarms[:count])
+        known = prior.extended(hypothesis, alarms)
         searches.append(search(model, moving.gains(model, known), prior, known, alarm, candidates, settings))
         stage = _stage(model, prior, moving, _starts(searches[-1]), _SEARCH_TOLERANCE)
         hypothesis = stage.fit.hypothesis
@@ -92,6 +94,14 @@ def estimate_pair(single: Estimate, alarm: Alarm) -> Estimate:
         model, prior, moving, list(hypotheses[np.argsort(costs)[:_MOST_STARTS]]), _SEARCH_TOLERANCE
     )
     return _refined(stretch, alarms, _simplest_ends(model, prior, stage), single.searches * 2)
+
+
+def _before_next(stretch: Stretch, alarms: list[Alarm]) -> Stretch:
+    """The stretch up to the second alarm, if that leaves enough of the first leak to find it by."""
+    if len(alarms) < 2 or alarms[1].onset - alarms[0].onset < 1.5 * stretch.transit + 4 * stretch.period:
+        return stretch
+    traces = between(stretch.traces, -math.inf, alarms[1].onset)
+    return replace(stretch, traces=traces) if len(traces) == len(stretch.traces) else stretch
 
 
 def _search_model(stretch: Stretch, alarms: list[Alarm]) -> tuple[Model, Prior, Uncertainty]:

@@ -38,6 +38,16 @@ class Prior:
     def residuals(self, hypotheses: Floats) -> Floats:
         return (self.mean - hypotheses)[..., self.free] / self.spread[self.free]
 
+    def extended(self, earlier: Floats, alarms: list[Alarm]) -> Floats:
+        """A hypothesis that keeps an earlier one of fewer leaks, and closes those that now close in view."""
+        hypothesis = np.append(earlier, self.mean[len(earlier) :])
+        leaks = hypothesis[wg.LINE_COLUMNS :].reshape(-1, wg.LEAK_COLUMNS)
+        closing = self.spread[wg.LINE_COLUMNS + wg.CLOSES :: wg.LEAK_COLUMNS] > 0
+        for leak, alarm, closes in zip(leaks, alarms, closing, strict=False):
+            if closes and alarm.end is not None and leak[wg.CLOSES] == _NEVER:
+                leak[wg.CLOSES], leak[wg.CLOSING] = leak[wg.OPENS] + alarm.end - alarm.onset, leak[wg.OPENING]
+        return hypothesis
+
     def clip(self, hypotheses: Floats) -> Floats:
         return np.clip(hypotheses, self.low, self.high)
 
