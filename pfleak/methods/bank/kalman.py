@@ -12,8 +12,14 @@ import numpy as np
 from pfleak.arrays import Floats, Ints, inline_kernel, kernel
 
 
+TERMS_AT_ONCE = 3
+_VECTOR = 16  # rows of this many leave no scalar tail to a vector loop
+
+
 class Rows(NamedTuple):
-    """Sparse rows over the state, padded with zero weights. Ring indices count from the newest slot."""
+    """Sparse rows over the state, padded with zeros to a multiple of `TERMS_AT_ONCE`.
+
+    Ring indices count from the newest slot."""
 
     column: Ints
     weight: Floats
@@ -30,23 +36,25 @@ class LinearModel(NamedTuple):
 
 
 @inline_kernel
-def _rotated(index: int, now: int, ring: int) -> int:
-    if index >= ring:
-        return index
-    return index + now - ring if index + now >= ring else index + now
+def _rotated(index: int, now: int, ring: int) -> np.uint64:
+    moved = index + now - ring if index + now >= ring else index + now
+    return np.uint64(moved if index < ring else index)
 
 
 @inline_kernel
 def _combine(rows: Rows, row: int, matrix: Floats, now: int, ring: int, into: Floats) -> None:
-    """into = rows[row] · matrix"""
+    """into = rows[row] · matrix, three terms to a pass."""
     for column in range(len(into)):
         into[column] = 0.0
-    for entry in range(rows.column.shape[1]):
-        weight = rows.weight[row, entry]
-        if weight != 0:
-            source = _rotated(rows.column[row, entry], now, ring)
-            for column in range(len(into)):
-                into[column] += weight * matrix[source, column]
+    for entry in range(0, rows.column.shape[1], TERMS_AT_ONCE):
+        u, v, w = rows.weight[row, entry], rows.weight[row, entry + 1], rows.weight[row, entry + 2]
+        if u == 0:
+            break
+        first = matrix[_rotated(rows.column[row, entry], now, ring)]
+        second = matrix[_rotated(rows.column[row, entry + 1], now, ring)]
+        third = matrix[_rotated(rows.column[row, entry + 2], now, ring)]
+        for column in range(len(into)):
+            into[column] += u * first[column] + v * second[column] + w * third[column]
 
 
 @inline_kernel
@@ -57,47 +65,76 @@ def _dot(rows: Rows, row: int, vector: Floats, now: int, ring: int) -> float:
     return total
 
 
+@inline_kernel
+def _predict(transition: Rows, covariance: Floats, now: int, ring: int, fresh: Floats) -> None:
+    """Rewrite the newest slot's rows and columns of the covariance."""
+    width = len(fresh)
+    for row in range(width):
+        _combine(transition, row, covariance, now, ring, fresh[row])
+    for row in range(width):
+        target, source = covariance[now + row], fresh[row]
+        for column in range(len(target)):
+            target[column] = source[column]
+    for other in range(len(covariance)):
+        target = covariance[other, now:]
+        for row in range(width):
+            target[row] = fresh[row, other]
+    for row in range(width):
+        for other in range(row + 1):
+            joint = _dot(transition, other, fresh[row], now, ring)
+            covariance[now + row, now + other] = covariance[now + other, now + row] = joint
+
+
+@inline_kernel
+def _downdate(covariance: Floats, pending: Floats) -> None:
+    """covariance −= pendingᵀ · pending, and clear `pending`. One pass serves four readings."""
+    first, second, third, fourth = pending[0], pending[1], pending[2], pending[3]
+    for row in range(len(covariance)):
+        target, t, u, v, w = covariance[row], first[row], second[row], third[row], fourth[row]
+        for column in range(len(target)):
+            target[column] -= t * first[column] + u * second[column] + v * third[column] + w * fourth[column]
+    for column in range(len(first)):
+        first[column] = second[column] = third[column] = fourth[column] = 0.0
+
+
 @kernel
 def fill_gains(
-    model: LinearModel, covariance: Floats, drift: Floats, noise: Floats, gains: Floats, variances: Floats
+    model: LinearModel, spread: Floats, drift: Floats, noise: Floats, gains: Floats, variances: Floats
 ) -> None:
-    """Fill each reading's gain and innovation variance, consuming the initial `covariance`.
+    """Fill each reading's gain and innovation variance.
 
-    `drift[step, disturbance]` is the variance of that step's change; `noise` is each reading's.
+    `spread` is the state's standard deviation at the start, `drift[step, disturbance]` the variance of
+    that step's change, and `noise` each reading's variance.
     """
     transition, outputs, output_of, step_of, ring = model
-    size, width = len(covariance), len(transition.column)
-    fresh, shared = np.zeros((width, size)), np.zeros(size)
-    reading = 0
+    size, width = len(spread), len(transition.column)
+    padded = -(-size // _VECTOR) * _VECTOR
+    covariance, fresh, pending = np.zeros((size, padded)), np.zeros((width, padded)), np.zeros((4, padded))
+    for index in range(size):
+        covariance[index, index] = spread[index] ** 2
+    reading = waiting = 0
     for step in range(len(drift)):
         now = (-step * width) % ring
         for disturbance in range(drift.shape[1]):
             covariance[ring + disturbance, ring + disturbance] += drift[step, disturbance]
-        for row in range(width):
-            _combine(transition, row, covariance, now, ring, fresh[row])
-        for other in range(size):
-            for row in range(width):
-                covariance[other, now + row] = fresh[row, other]
-        for row in range(width):
-            for other in range(size):
-                covariance[now + row, other] = fresh[row, other]
-        for row in range(width):
-            for other in range(row + 1):
-                joint = _dot(transition, other, fresh[row], now, ring)
-                covariance[now + row, now + other] = covariance[now + other, now + row] = joint
+        _predict(transition, covariance, now, ring, fresh)
 
         while reading < len(step_of) and step_of[reading] == step:
-            _combine(outputs, output_of[reading], covariance, now, ring, shared)
-            variance = max(_dot(outputs, output_of[reading], shared, now, ring), 0.0) + noise[reading]
-            variances[reading] = variance
-            for row in range(size):
-                gains[reading, row] = shared[row] / variance
-                shared[row] /= np.sqrt(variance)
-            for row in range(size):
-                factor = shared[row]
-                for column in range(size):
-                    covariance[row, column] -= factor * shared[column]
-            reading += 1
+            output, shared = output_of[reading], pending[waiting]
+            _combine(outputs, output, covariance, now, ring, shared)
+            for earlier in range(waiting):
+                overlap = _dot(outputs, output, pending[earlier], now, ring)
+                for index in range(padded):
+                    shared[index] -= overlap * pending[earlier, index]
+            variances[reading] = max(_dot(outputs, output, shared, now, ring), 0.0) + noise[reading]
+            scale = 1 / np.sqrt(variances[reading])
+            for index in range(size):
+                shared[index] *= scale
+                gains[reading, index] = shared[index] * scale
+            reading, waiting = reading + 1, waiting + 1
+            if waiting == len(pending) or reading == len(step_of) or step_of[reading] != step:
+                _downdate(covariance, pending)
+                waiting = 0
 
 
 @kernel

@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,7 +11,7 @@ from pfleak.arrays import Floats
 from pfleak.methods.bank import waveguide as wg
 from pfleak.methods.bank.calibration import loss_from_inlet
 from pfleak.methods.bank.grid import Grid, make_grid
-from pfleak.methods.bank.kalman import LinearModel, Rows, fill_gains, smooth
+from pfleak.methods.bank.kalman import TERMS_AT_ONCE, LinearModel, Rows, fill_gains, smooth
 from pfleak.methods.bank.readings import Readings, averaged
 from pfleak.methods.bank.stretch import Stretch
 
@@ -19,16 +19,24 @@ _UNKNOWN_HEAD = 1e6  # so high that the leak's flow ignores the pressure
 _LOWEST_HEAD = 0.5
 _OFFSET_IN_NOISES = 30.0  # offsets are as good as unknown
 _AGES_PER_STEP = 8  # gains are computed with reading times rounded this finely
+_MOVING = 30.0  # times the least drift
 _NO_HISTORY = np.zeros((0, 0, 2))
 
 
 @dataclass(frozen=True, eq=False)
 class Gains:
-    """The Kalman filter for one set of noise and drift variances."""
+    """The Kalman filter for one set of noise and drift variances.
+
+    Until the first wave, hypotheses do not differ. So all start from `state` at `step`, and share the
+    standardised innovations `before` it.
+    """
 
     linear: LinearModel
     gains: Floats
     variances: Floats
+    step: int
+    state: Floats
+    before: Floats
 
     @property
     def complexity(self) -> float:
@@ -119,24 +127,29 @@ class Model:
     def innovations(self, gains: Gains, hypotheses: Floats) -> Floats:
         """Standardised innovations over the whole stretch, a row per hypothesis."""
         lanes = self.encode(hypotheses)
-        return self.advance(gains, lanes, self.fresh_states(len(lanes)), 0, self.steps)
+        later = self.advance(gains, lanes, np.tile(gains.state, (len(lanes), 1)), gains.step, self.steps)
+        return np.hstack([np.broadcast_to(gains.before, (len(lanes), len(gains.before))), later])
 
     def leak_history(self, gains: Gains, hypothesis: Floats) -> Floats:
         """Flow and pressure head, with shape (steps, leaks, 2)."""
         history = np.zeros((self.steps, self.leaks, 2))
-        self.advance(gains, self.encode(hypothesis), self.fresh_states(1), 0, self.steps, history)
+        self.advance(gains, self.encode(hypothesis), gains.state.copy(), gains.step, self.steps, history)
         return history
 
     def gains(self, hypothesis: Floats, drift: Floats, noise: Floats) -> Gains:
         """The filter for the line of `hypothesis`; `drift` is by step and disturbance, `noise` by reading."""
-        linear = self._linearised(self.encode(hypothesis)[0])
+        lanes = self.encode(hypothesis)
+        linear = self._linearised(lanes[0])
         spread = np.zeros(self.size)
         stretch = self.stretch
         offsets = stretch.calibration.tolerances if stretch.nominal else _OFFSET_IN_NOISES * stretch.noise
         spread[-len(offsets) :] = offsets
         gains, variances = np.empty((len(noise), self.size)), np.empty(len(noise))
-        fill_gains(linear, np.diag(spread**2), np.ascontiguousarray(drift), noise, gains, variances)
-        return Gains(linear, gains, variances)
+        fill_gains(linear, spread, np.ascontiguousarray(drift), noise, gains, variances)
+        found = Gains(
+            linear, gains, variances, self._first_wave(lanes[0], drift), self.fresh_states(1), np.zeros(0)
+        )
+        return replace(found, before=self.advance(found, lanes, found.state, 0, found.step)[0])
 
     def smoothed(self, gains: Gains, innovations: Floats) -> tuple[Floats, Floats]:
         """Smoothed residuals over their noise variance, and disturbance changes over their drift."""
@@ -156,6 +169,16 @@ class Model:
         if heads is None or heads.max() <= _LOWEST_HEAD:
             return positions, np.full(len(positions), _UNKNOWN_HEAD)
         return positions, np.maximum(heads, _LOWEST_HEAD)
+
+    def _first_wave(self, lane: Floats, drift: Floats) -> int:
+        """A step safely before any leak opens or an end moves."""
+        if self.stretch.unseen:
+            return 0
+        leaks = lane[wg.LINE_COLUMNS :].reshape(-1, wg.LEAK_COLUMNS)
+        ends = drift[:, :2].max(axis=1)
+        moving = np.flatnonzero(ends > _MOVING * ends.min())
+        first = min(np.min(leaks[:, wg.OPENS] - 2 * leaks[:, wg.OPENING]), moving.min(initial=self.steps))
+        return max(int(first - (2 * self.stretch.transit + 10 * self.period) / self.grid.step), 0)
 
     def _observations(self) -> wg.Observations:
         stretch, sensor = self.stretch, self.readings.sensor
@@ -236,5 +259,6 @@ class Model:
 
 def _sparse(matrix: Floats) -> Rows:
     used = matrix != 0
-    index = np.ascontiguousarray(np.argsort(~used, axis=1, kind="stable")[:, : used.sum(axis=1).max()])
-    return Rows(index, np.take_along_axis(matrix, index, axis=1))
+    terms = TERMS_AT_ONCE * math.ceil(used.sum(axis=1).max() / TERMS_AT_ONCE)
+    columns = np.ascontiguousarray(np.argsort(~used, axis=1, kind="stable")[:, :terms])
+    return Rows(columns, np.take_along_axis(matrix, columns, axis=1))

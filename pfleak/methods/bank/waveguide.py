@@ -28,6 +28,7 @@ PLACE, FLOW, HEAD, OPENS, OPENING, CLOSES, CLOSING, EASING = range(8)
 LEAK_COLUMNS = 8
 MEMORY_TERMS = 4
 _EXCESS, _TRANSIT, _B, _SLOPE, _BEND = range(5)
+_BY_F, _BY_G, _BY_DROP, _LEFT_BEND, _RIGHT_BEND, _MEMORY = range(6)
 _BLOCK_STEPS = 16
 
 
@@ -116,13 +117,15 @@ def _arrival(state: Floats, at: _Layout, index: int, excess: float) -> float:
 
 
 @inline_kernel
-def _curved(curvature: Floats, reach: int, flow: float, span: float) -> tuple[float, float]:
+def _curved(curvature: Floats, reach: int | np.uint64, flow: float, span: float) -> tuple[float, float]:
     """A reach's head loss beyond the linear part, and the slope of that."""
     cells = curvature.shape[1] - 1
-    x = 0.5 * cells * (1 + flow / span)
+    per_flow = 0.5 * cells / span
+    x = 0.5 * cells + flow * per_flow
     cell = min(max(int(x), 0), cells - 1)
-    rise = curvature[reach, cell + 1] - curvature[reach, cell]
-    return curvature[reach, cell] + (x - cell) * rise, rise * 0.5 * cells / span
+    low = curvature[reach, np.uint64(cell)]
+    rise = curvature[reach, np.uint64(cell + 1)] - low
+    return low + (x - cell) * rise, rise * per_flow
 
 
 @inline_kernel
@@ -188,41 +191,59 @@ def _leak(
 
 
 @inline_kernel
-def _junctions(
-    line: Waveguide, own: Floats, reaches: Floats, state: Floats, at: _Layout, waves: Floats
-) -> None:
-    """Solve each junction for its flow from the arriving waves, and send waves on."""
+def _scale_junctions(line: Waveguide, own: Floats, reaches: Floats, junctions: Floats) -> None:
+    """Fill a row for each junction: its flow is BY_F·f − BY_G·g − BY_DROP·(non-linear and unsteady loss).
+
+    At an end, the source stands in for the wave from outside.
+    """
     last = len(reaches)
     for junction in range(last + 1):
-        left, right = max(junction - 1, 0), min(junction, last - 1)
-        half = 0.25 if junction in (0, last) else 0.5  # an end has one half-reach, counted twice here
-        before = state[at.flows + junction]
-        slope = half * (reaches[left, _SLOPE] + reaches[right, _SLOPE])
-        drop = half * reaches[left, _BEND] * _curved(line.curvature, left, before, line.flow_span)[0]
-        drop += half * reaches[right, _BEND] * _curved(line.curvature, right, before, line.flow_span)[0]
-        memory = at.memories + junction * MEMORY_TERMS
+        left, right, row = (
+            reaches[max(junction - 1, 0)],
+            reaches[min(junction, last - 1)],
+            junctions[junction],
+        )
+        half = 0.25 if junction == 0 or junction == last else 0.5  # an end's one half-reach counts twice
+        slope = half * (left[_SLOPE] + right[_SLOPE])
         for term in range(MEMORY_TERMS):
-            gain = own[UNSTEADY] * line.memory_gain[junction, term]
-            state[memory + term] = line.memory_decay[junction, term] * state[memory + term] - gain * before
-            slope += gain
-            drop += state[memory + term]
+            row[_MEMORY + term] = own[UNSTEADY] * line.memory_gain[junction, term]
+            slope += row[_MEMORY + term]
+        from_inlet = 1 - own[INLET_REFLECTION] if junction == 0 else 1.0
+        from_outlet = 1 - own[OUTLET_REFLECTION] if junction == last else 1.0
+        admittance = 1 / (left[_B] + right[_B] + from_inlet * from_outlet * slope)
+        row[_BY_F], row[_BY_G] = admittance * from_outlet, admittance * from_inlet
+        row[_BY_DROP] = admittance * from_inlet * from_outlet
+        row[_LEFT_BEND], row[_RIGHT_BEND] = half * left[_BEND], half * right[_BEND]
 
-        f, g, b_left, b_right = waves[junction, 0], waves[junction, 1], reaches[left, _B], reaches[right, _B]
-        if junction == 0:
-            passing = 1 - own[INLET_REFLECTION]
-            flow = (state[at.ring] - passing * (g + drop)) / (2 * b_right + passing * slope)
-        elif junction == last:
-            passing = 1 - own[OUTLET_REFLECTION]
-            flow = (passing * (f - drop) - state[at.ring + 1]) / (2 * b_left + passing * slope)
-        else:
-            flow = (f - g - drop) / (b_left + b_right + slope)
-        if junction < last:
-            state[at.now + 2 * junction] = g + 2 * b_right * flow
-        if junction > 0:
-            state[at.now + 2 * junction - 1] = f - 2 * b_left * flow
-        state[at.flows + junction] = flow
+
+@inline_kernel
+def _junctions(
+    line: Waveguide, reaches: Floats, junctions: Floats, state: Floats, at: _Layout, waves: Floats
+) -> None:
+    """Solve each junction for its flow from the arriving waves, and send waves on."""
+    last, newest, flows, memories = len(reaches), state[at.now :], state[at.flows :], state[at.memories :]
+    waves[0, 0], waves[last, 1] = state[at.ring], state[at.ring + 1]
+    for junction in range(last + 1):
+        left, right, row = (
+            np.uint64(max(junction - 1, 0)),
+            np.uint64(min(junction, last - 1)),
+            junctions[junction],
+        )
+        before, memory = flows[junction], memories[junction * MEMORY_TERMS :]
+        drop = row[_LEFT_BEND] * _curved(line.curvature, left, before, line.flow_span)[0]
+        drop += row[_RIGHT_BEND] * _curved(line.curvature, right, before, line.flow_span)[0]
         for term in range(MEMORY_TERMS):
-            state[memory + term] += own[UNSTEADY] * line.memory_gain[junction, term] * flow
+            drop += line.memory_decay[junction, term] * memory[term] - row[_MEMORY + term] * before
+        f, g = waves[junction, 0], waves[junction, 1]
+        flow = flows[junction] = row[_BY_F] * f - row[_BY_G] * g - row[_BY_DROP] * drop
+        for term in range(MEMORY_TERMS):
+            memory[term] = line.memory_decay[junction, term] * memory[term] + row[_MEMORY + term] * (
+                flow - before
+            )
+        if junction < last:
+            newest[right + right] = g + 2 * reaches[right, _B] * flow
+        if junction > 0:
+            newest[left + left + np.uint64(1)] = f - 2 * reaches[left, _B] * flow
 
 
 @inline_kernel
@@ -289,8 +310,10 @@ def advance(
     offsets = ring + 2 + line.leaks
     flows = offsets + line.sensors
     scaled, waves, skews = np.empty((len(states), count, 5)), np.zeros((count + 1, 2)), np.zeros(line.leaks)
+    joints = np.empty((len(states), count + 1, _MEMORY + MEMORY_TERMS))
     for lane in range(len(states)):
         _scale_reaches(line, parameters[lane], scaled[lane])
+        _scale_junctions(line, parameters[lane], scaled[lane], joints[lane])
 
     # Lanes take turns through a few steps at a time: the gains stay in cache, and so does the state.
     stop = first_reading
@@ -298,7 +321,7 @@ def advance(
         start = stop
         for lane in range(len(states)):
             state, own, reaches, stop = states[lane], parameters[lane], scaled[lane], start
-            now = (-block * width) % ring
+            junctions, now = joints[lane], (-block * width) % ring
             for step in range(block, min(block + _BLOCK_STEPS, last_step)):
                 at = _Layout(now, width, line.depth, ring, flows, flows + count + 1)
                 for reach in range(count):
@@ -310,7 +333,7 @@ def advance(
                     if len(leak_history):
                         leak_history[step, leak, 0] = state[now + 2 * count + leak]
                         leak_history[step, leak, 1] = head
-                _junctions(line, own, reaches, state, at, waves)
+                _junctions(line, reaches, junctions, state, at, waves)
 
                 while stop < len(readings.step) and readings.step[stop] == step:
                     expected = _sensed(
