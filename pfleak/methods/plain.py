@@ -65,7 +65,7 @@ def jsonable(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {key: jsonable(item) for key, item in value.items()}
     if isinstance(value, np.ndarray):
-        return [finite(number) for number in value.tolist()]
+        return np.where(np.isfinite(value), value.astype(float), np.array(None)).tolist()
     if isinstance(value, tuple):
         return [jsonable(item) for item in value]
     return value.isoformat() if isinstance(value, datetime) else value

@@ -7,8 +7,8 @@ import numpy as np
 from pfleak.arrays import Floats, Ints
 from pfleak.signals.operators import Operator
 
-# A pass over a dense matrix costs about the same for several vectors as for one.
-_ATOMS_FETCHED_TOGETHER = 8
+# A pass over a dense matrix, or a short transform, costs about the same for several vectors as for one.
+_ATOMS_FETCHED_TOGETHER, _SHORT = 8, 2048
 _ROUND_OFF = 1e-13
 _DEPENDENT = 1e-9
 # With the sparsity left to the data, give up this many atoms after the last that paid its way.
@@ -37,17 +37,19 @@ def omp(dictionary: Operator, measured: Floats, sparsity: int | None = None) -> 
     chosen: list[int] = []
     gram: dict[int, Floats] = {}
     score = best_score = 0.0
-    size = 0
+    size, together = 0, dictionary.dense or atoms <= _SHORT
     while (k := len(chosen)) < most and energy > _ROUND_OFF * total and k - size < _PATIENCE:
         strength = np.abs(correlation)
         atom = int(strength.argmax())
         if atom not in gram:
-            gram |= _gram_columns(dictionary, _likely_next(strength, atom, list(gram), most - k))
+            wanted = _likely_next(strength, atom, list(gram), most - k) if together else np.array([atom])
+            gram |= _gram_columns(dictionary, wanted)
         row = gram[atom] - directions[:k, atom] @ directions[:k]
         if row[atom] <= _DEPENDENT * gram[atom][atom]:
             break
         length = math.sqrt(row[atom])
-        directions[k], weights[k] = row / length, correlation[atom] / length
+        np.multiply(row, 1 / length, out=directions[k])
+        weights[k] = correlation[atom] / length
         correlation -= weights[k] * directions[k]
         chosen.append(atom)
         before, energy = energy, max(energy - weights[k] ** 2, _ROUND_OFF * total)

@@ -18,10 +18,14 @@ class Operator:
     columns: int
     apply: Callable[[Floats], Floats]
     transpose: Callable[[Floats], Floats]
+    dense: bool = False
 
     def __matmul__(self, other: "Operator") -> "Operator":
         return Operator(
-            other.columns, lambda x: self.apply(other.apply(x)), lambda y: other.transpose(self.transpose(y))
+            other.columns,
+            lambda x: self.apply(other.apply(x)),
+            lambda y: other.transpose(self.transpose(y)),
+            self.dense or other.dense,
         )
 
 
@@ -61,7 +65,7 @@ def wavelet(samples: int) -> Operator:
 
 def selection(samples: int, kept: Ints) -> Operator:
     """The measurement that keeps the samples numbered in `kept`."""
-    return Operator(samples, lambda x: x[..., kept], lambda y: _scatter(y, kept, samples))
+    return Operator(samples, lambda x: np.take(x, kept, axis=-1), lambda y: _scatter(y, kept, samples))
 
 
 def subsample(samples: int, count: int, random: np.random.RandomState) -> Operator:
@@ -73,7 +77,7 @@ def subsample(samples: int, count: int, random: np.random.RandomState) -> Operat
 def gaussian(samples: int, count: int, random: np.random.RandomState) -> Operator:
     """`count` sums of all the samples, with independent normal weights of variance 1/`samples`."""
     matrix = random.normal(0, 1 / math.sqrt(samples), (count, samples))
-    return Operator(samples, lambda x: x @ matrix.T, lambda y: y @ matrix)
+    return Operator(samples, lambda x: x @ matrix.T, lambda y: y @ matrix, dense=True)
 
 
 def hadamard(samples: int, count: int, random: np.random.RandomState) -> Operator:

@@ -158,8 +158,10 @@ def _settled(model: Model, prior: Prior, uncertainty: Uncertainty, start: Floats
 
     stage = _stage(model, prior, uncertainty, [start], _TOLERANCE)
     for _ in range(rounds - 1):
-        before = answer(stage.fit)
-        stage = _stage(model, prior, _relearnt(model, stage), [stage.fit.hypothesis], _TOLERANCE)
+        before, uncertainty = answer(stage.fit), _relearnt(model, stage)
+        if stage.uncertainty.is_like(uncertainty, model):
+            break
+        stage = _stage(model, prior, uncertainty, [stage.fit.hypothesis], _TOLERANCE)
         if np.all(np.abs(answer(stage.fit) - before) < _SETTLED * before[:, 1:]):
             break
     return stage

@@ -42,19 +42,19 @@ def _rotated(index: int, now: int, ring: int) -> np.uint64:
 
 
 @inline_kernel
-def _combine(rows: Rows, row: int, matrix: Floats, now: int, ring: int, into: Floats) -> None:
-    """into = rows[row] · matrix, three terms to a pass."""
-    for column in range(len(into)):
-        into[column] = 0.0
+def _combine(rows: Rows, row: int, matrix: Floats, now: int, ring: int, into: Floats, start: int) -> None:
+    """into = rows[row] · matrix[:, start:], three terms to a pass."""
     for entry in range(0, rows.column.shape[1], TERMS_AT_ONCE):
         u, v, w = rows.weight[row, entry], rows.weight[row, entry + 1], rows.weight[row, entry + 2]
-        if u == 0:
-            break
-        first = matrix[_rotated(rows.column[row, entry], now, ring)]
-        second = matrix[_rotated(rows.column[row, entry + 1], now, ring)]
-        third = matrix[_rotated(rows.column[row, entry + 2], now, ring)]
-        for column in range(len(into)):
-            into[column] += u * first[column] + v * second[column] + w * third[column]
+        first = matrix[_rotated(rows.column[row, entry], now, ring), start:]
+        second = matrix[_rotated(rows.column[row, entry + 1], now, ring), start:]
+        third = matrix[_rotated(rows.column[row, entry + 2], now, ring), start:]
+        if entry == 0:
+            for column in range(len(into)):
+                into[column] = u * first[column] + v * second[column] + w * third[column]
+        elif u != 0:
+            for column in range(len(into)):
+                into[column] += u * first[column] + v * second[column] + w * third[column]
 
 
 @inline_kernel
@@ -66,23 +66,19 @@ def _dot(rows: Rows, row: int, vector: Floats, now: int, ring: int) -> float:
 
 
 @inline_kernel
-def _predict(transition: Rows, covariance: Floats, now: int, ring: int, fresh: Floats) -> None:
-    """Rewrite the newest slot's rows and columns of the covariance."""
-    width = len(fresh)
+def _predict(transition: Rows, covariance: Floats, now: int, ring: int) -> None:
+    """Rewrite the newest slot's rows of the covariance, then its columns, then where the two cross."""
+    width = len(transition.column)
+    newest = covariance[now : now + width]
     for row in range(width):
-        _combine(transition, row, covariance, now, ring, fresh[row])
-    for row in range(width):
-        target, source = covariance[now + row], fresh[row]
-        for column in range(len(target)):
-            target[column] = source[column]
+        _combine(transition, row, covariance, now, ring, newest[row], 0)
     for other in range(len(covariance)):
-        target = covariance[other, now:]
-        for row in range(width):
-            target[row] = fresh[row, other]
+        if not now <= other < now + width:
+            target = covariance[other, now:]
+            for row in range(width):
+                target[row] = newest[row, other]
     for row in range(width):
-        for other in range(row + 1):
-            joint = _dot(transition, other, fresh[row], now, ring)
-            covariance[now + row, now + other] = covariance[now + other, now + row] = joint
+        _combine(transition, row, covariance, now, ring, newest[row, now : now + width], now)
 
 
 @inline_kernel
@@ -109,7 +105,7 @@ def fill_gains(
     transition, outputs, output_of, step_of, ring = model
     size, width = len(spread), len(transition.column)
     padded = -(-size // _VECTOR) * _VECTOR
-    covariance, fresh, pending = np.zeros((size, padded)), np.zeros((width, padded)), np.zeros((4, padded))
+    covariance, pending = np.zeros((size, padded)), np.zeros((4, padded))
     for index in range(size):
         covariance[index, index] = spread[index] ** 2
     reading = waiting = 0
@@ -117,11 +113,11 @@ def fill_gains(
         now = (-step * width) % ring
         for disturbance in range(drift.shape[1]):
             covariance[ring + disturbance, ring + disturbance] += drift[step, disturbance]
-        _predict(transition, covariance, now, ring, fresh)
+        _predict(transition, covariance, now, ring)
 
         while reading < len(step_of) and step_of[reading] == step:
             output, shared = output_of[reading], pending[waiting]
-            _combine(outputs, output, covariance, now, ring, shared)
+            _combine(outputs, output, covariance, now, ring, shared, 0)
             for earlier in range(waiting):
                 overlap = _dot(outputs, output, pending[earlier], now, ring)
                 for index in range(padded):

@@ -124,7 +124,7 @@ class _Bank:
             weights = np.cumsum(np.exp(0.5 * (costs.min() - costs)))
             self.costs[node] += costs.min() - 2 * np.log(weights[-1] / len(weights))
             chosen = np.searchsorted(weights / weights[-1], self.pointers[generation])
-            lanes[:], states[:] = lanes[chosen], states[chosen]
+            lanes[:], states[:] = lanes.take(chosen, axis=0), states.take(chosen, axis=0)
             self.ancestors[node] = self.ancestors[node, chosen]
         return float(self.costs[node])
 

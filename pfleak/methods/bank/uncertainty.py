@@ -21,6 +21,7 @@ _CLEAR_CORRELATION = 3.0  # standard errors
 _ABSORBED_CORRELATION, _SHARED_CORRELATION = 3.0, 1 / 3
 _MISFIT_SAMPLES = 5
 _MISFIT_RATIO = 5.0  # a mean square this high over five samples has odds of 1 in 7,000
+_CHANCE_MISFITS = 0.005  # of all readings
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +60,15 @@ class Uncertainty:
         readings = model.readings
         own = (model.stretch.noise**2 * self.inflation)[readings.sensor] / readings.count
         return own + readings.sharpness + self.excess
+
+    def is_like(self, other: "Uncertainty", model: Model) -> bool:
+        """Whether a fit under `other` would be much the same."""
+        noise, drift = (
+            other.noise(model) / self.noise(model),
+            other.drift(model).sum(axis=0) / self.drift(model).sum(axis=0),
+        )
+        same_noise = noise.max() < _MISFIT_RATIO**2 and np.mean(np.abs(noise - 1) > 0.1) < _CHANCE_MISFITS
+        return bool(same_noise and np.all(np.abs(np.log(drift[:2])) < 1) and np.all(drift[2:] < 1))
 
     def gains(self, model: Model, hypothesis: Floats) -> Gains:
         return model.gains(hypothesis, self.drift(model), self.noise(model))
