@@ -156,6 +156,13 @@ def test_two_pressures_tell_a_slow_leak_from_a_valve():
     assert not pfleak.locate(sound, sound.pipeline).detected
 
 
+def test_a_leak_that_takes_many_crossings_to_open():
+    record = random_line(0, leaks=[{"position": 68, "share": 0.05, "onset": 3.8, "opening_time": 2}])
+    result = pfleak.locate(record, record.pipeline)
+    assert holds(result, record.leaks[0], 0.05 * record.pipeline.length)
+    assert result.onset == pytest.approx(3.8, abs=0.2)
+
+
 def test_a_second_leak():
     leaks = [
         {"position": at, "share": 0.05, "onset": onset, "opening_time": 2}

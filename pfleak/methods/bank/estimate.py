@@ -31,6 +31,7 @@ _MOST_STARTS, _ITERATIONS, _LAST_ROUNDS = 3, 10, 4
 # Changes in −2·log-likelihood too small to go on for.
 _SEARCH_TOLERANCE, _TOLERANCE = 1.0, 0.3
 _SETTLED = 0.1  # in standard errors
+_SLOWER_OPENINGS = (3, 9, 27, 81, 243)
 _READINGS_PER_FRONT = 6
 
 
@@ -69,8 +70,10 @@ def estimate(stretch: Stretch, alarms: list[Alarm], candidates: Floats, settings
     for count, alarm in enumerate(alarms, 1):
         model, prior, moving = _search_model(_before_next(stretch, alarms[count - 1 :]), alarms[:count])
         known = prior.extended(hypothesis, alarms)
-        searches.append(search(model, moving.gains(model, known), prior, known, alarm, candidates, settings))
-        stage = _stage(model, prior, moving, _starts(searches[-1]), _SEARCH_TOLERANCE)
+        gains = moving.gains(model, known)
+        searches.append(search(model, gains, prior, known, alarm, candidates, settings))
+        starts = [_with_best_opening(model, gains, prior, start, alarm) for start in _starts(searches[-1])]
+        stage = _stage(model, prior, moving, starts, _SEARCH_TOLERANCE)
         hypothesis = stage.fit.hypothesis
     return _refined(stretch, alarms, _simplest_ends(model, prior, stage), searches)
 
@@ -89,10 +92,8 @@ def estimate_pair(single: Estimate, alarm: Alarm) -> Estimate:
         pair[:, wg.FLOW] = alarm.flow * np.array([share, 1 - share])
         splits.append(np.append(line, pair))
     hypotheses = prior.clip(np.array(splits))
-    costs = np.sum(model.innovations(moving.gains(model, hypotheses[0]), hypotheses) ** 2, axis=1)
-    stage = _stage(
-        model, prior, moving, list(hypotheses[np.argsort(costs)[:_MOST_STARTS]]), _SEARCH_TOLERANCE
-    )
+    starts = _cheapest(model, moving.gains(model, hypotheses[0]), hypotheses, _MOST_STARTS)
+    stage = _stage(model, prior, moving, starts, _SEARCH_TOLERANCE)
     return _refined(stretch, alarms, _simplest_ends(model, prior, stage), single.searches * 2)
 
 
@@ -173,6 +174,26 @@ def _relearnt(model: Model, stage: _Stage) -> Uncertainty:
 
 def _places(model: Model) -> range:
     return range(wg.LINE_COLUMNS + wg.PLACE, wg.LINE_COLUMNS + model.leaks * wg.LEAK_COLUMNS, wg.LEAK_COLUMNS)
+
+
+def _with_best_opening(model: Model, gains: Gains, prior: Prior, start: Floats, alarm: Alarm) -> Floats:
+    """Particles follow a slow opening by fission, so their own opening time may be far too short."""
+    leak = start[-wg.LEAK_COLUMNS :]
+    trials = [start]
+    for slower, flow in product(_SLOWER_OPENINGS, (leak[wg.FLOW], alarm.flow)):
+        trial = start.copy()
+        trial[-wg.LEAK_COLUMNS :][[wg.FLOW, wg.OPENS, wg.OPENING]] = (
+            flow,
+            leak[wg.OPENS] + 0.5 * (slower - 1) * math.exp(leak[wg.OPENING]),
+            leak[wg.OPENING] + math.log(slower),
+        )
+        trials.append(trial)
+    return _cheapest(model, gains, prior.clip(np.array(trials)), 1)[0]
+
+
+def _cheapest(model: Model, gains: Gains, hypotheses: Floats, count: int) -> list[Floats]:
+    costs = np.sum(model.innovations(gains, hypotheses) ** 2, axis=1)
+    return list(hypotheses[np.argsort(costs)[:count]])
 
 
 def _starts(found: Search) -> list[Floats]:
