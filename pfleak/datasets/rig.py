@@ -1,6 +1,6 @@
 """A line with its usual way of running, from which seeded examples are drawn."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal
 
@@ -29,6 +29,7 @@ _MANOEUVRE_SIZES = {"pump": (0.02, 0.06), "valve": (0.08, 0.25)}
 class _Choices(Table):
     seed: Annotated[int, Field(ge=0)]
     leak: bool
+    onset: Annotated[Seconds, Field(ge=0)] | None
     manoeuvre: Literal["pump", "valve"] | None
     noise: Annotated[float, Field(ge=0)]
     duration: Annotated[Seconds, Field(gt=0)]
@@ -103,14 +104,14 @@ class Rig:
             **settings: Any other argument of `pfleak.simulate`, such as `sample_rate` or `leaks`.
         """
         given = {"seed": seed, "leak": leak, "manoeuvre": manoeuvre, "noise": noise, "sensors": sensors or {}}
-        given["duration"] = self.duration if duration is None else duration
+        given |= {"onset": onset, "duration": self.duration if duration is None else duration}
         choices = validated(_Choices, given, self.pipeline.name, SettingError)
         if (not leak or "leaks" in settings) and any(value is not None for value in (position, share, onset)):
             raise SettingError(
                 "position, share and onset do not apply with leak=False or leaks. Remove them."
             )
         for name in settings.keys() - set(ARGUMENTS):
-            known = [*ARGUMENTS, *_Choices.model_fields, "position", "share", "onset"]
+            known = [*ARGUMENTS, *_Choices.model_fields, "position", "share"]
             raise SettingError(f"Unknown setting {name!r}. {suggestion(name, known)}")
         if self.closure_test and manoeuvre:
             raise SettingError("A closure test has no other manoeuvre. Remove manoeuvre.")
@@ -129,7 +130,7 @@ class Rig:
             "unsteady_friction": True,
             "wave_speed_scale": wave_speed,
             "friction_scale": friction,
-            "leaks": self._leaks(position, share, onset, event, leak_rng) if choices.leak else [],
+            "leaks": self._leaks(position, share, choices.onset, event, leak_rng) if choices.leak else [],
             "sensors": self._sensors(choices.noise, choices.sensors, sensor_rng),
         }
         return simulate(self.pipeline, duration=choices.duration, seed=seed, **(drawn | ends | settings))
@@ -197,4 +198,4 @@ def sensor_tables(
 
 
 def _listed(value: Any, count: int) -> list[Any]:
-    return list(value) if np.ndim(value) else [value] * count
+    return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value] * count

@@ -16,7 +16,7 @@ from pfleak.pipeline.units import GRAVITY
 
 _DISCHARGE_COEFFICIENT = 0.61  # a sharp-edged hole
 _USUAL_SHARE = 0.05
-_SIZES = ("share", "flow", "diameter", "orifice_coefficient")
+SIZES = ("share", "flow", "diameter", "orifice_coefficient")
 
 
 class LeakSetting(Table):
@@ -35,8 +35,8 @@ class LeakSetting(Table):
 
     @model_validator(mode="after")
     def _check_choices(self) -> Self:
-        if sum(getattr(self, size) is not None for size in _SIZES) > 1:
-            raise ValueError(f"give only one of {', '.join(_SIZES)}")
+        if sum(getattr(self, size) is not None for size in SIZES) > 1:
+            raise ValueError(f"give only one of {', '.join(SIZES)}")
         if self.opening and self.model_fields_set & {"onset", "opening_time", "duration"}:
             raise ValueError("opening replaces onset, opening_time and duration. Give one or the others")
         if self.opening and not 0 < max(value for _, value in self.opening) <= 1:
@@ -63,6 +63,13 @@ class LeakSetting(Table):
         first, last = np.flatnonzero(values)[[0, -1]]
         return (float(times[first - 1]) if first else 0.0, math.inf if values[-1] else float(times[last]))
 
+    @property
+    def ramp_time(self) -> float | None:
+        """Seconds from shut to fully open, if it opens once and in one move."""
+        times, values = np.transpose(self.points)
+        first, last = np.flatnonzero(values)[[0, -1]]
+        return float(times[first]) - self.span[0] if first and values[first : last + 1].min() == 1 else None
+
     def opening_at(self, time: Floats) -> Floats:
         """The share of the full orifice coefficient."""
         opening = value_at(self.points, time)
@@ -76,6 +83,7 @@ class TrueLeak:
     Attributes:
         position: Metres from the inlet.
         onset: Seconds from the first sample; 0 when it was open from the start.
+        opening_time: Seconds that it took to open; None when it opened in stages, or was open from the start.
         duration: Seconds until it began to close; None when it is open at the end.
         leak_flow: m³/s, mean while fully open; None when it never was within the record.
         orifice_coefficient: λ in q = λ√h when fully open, m^2.5/s.
@@ -84,6 +92,7 @@ class TrueLeak:
 
     position: float
     onset: float
+    opening_time: float | None
     duration: float | None
     leak_flow: float | None
     orifice_coefficient: float

@@ -231,6 +231,7 @@ class _Run:
             TrueLeak(
                 position=leak.position,
                 onset=leak.span[0],
+                opening_time=leak.ramp_time,
                 duration=leak.span[1] - leak.span[0] if leak.span[1] < self._duration else None,
                 leak_flow=float(self._open_flows[k] / self._open_steps[k]) if self._open_steps[k] else None,
                 orifice_coefficient=float(self._coefficients[k]),

@@ -2,10 +2,9 @@
 
 import os
 import pickle
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -104,10 +103,11 @@ def _rows(trials: Sequence[Trial], store: Store | None, progress: bool) -> tuple
         if (wanted := {name: run for name, run in zip(run_keys, runs, strict=True) if name not in done[key]})
     }
     tasks = [replace(trial, runs=tuple(wanted.values())) for trial, wanted in missing.values()]
+    worked = run_all(partial(Trial.rows, task) for task in tasks)
     with tqdm(
         total=len(done), initial=len(done) - len(tasks), unit="record", leave=False, disable=not progress
     ) as bar:
-        for (key, (_, wanted)), found in zip(missing.items(), _worked(tasks), strict=True):
+        for (key, (_, wanted)), found in zip(missing.items(), worked, strict=True):
             done[key].update(zip(wanted, found, strict=True))
             if store:
                 store.save(key, done[key])
@@ -123,11 +123,6 @@ def _with_paths(options: dict[str, Any]) -> dict[str, Any]:
     """A baseline is known by its file's content, as a `Path` is."""
     baseline = options.get("baseline")
     return options | {"baseline": Path(baseline)} if isinstance(baseline, str) else options
-
-
-def _worked(tasks: Sequence[Trial]) -> Iterator[list[Row]]:
-    """The first is done here, so that kernels are compiled before workers race to write their cache."""
-    return chain(map(Trial.rows, tasks[:1]), run_all(partial(Trial.rows, task) for task in tasks[1:]))
 
 
 def _require_portable(plan: Plan) -> None:

@@ -54,11 +54,18 @@ class Operation:
     def of(
         cls, line: Pipeline, flow: float, ends: Sequence[str | None], margin: float = _USUAL_MARGIN
     ) -> "Operation":
-        """With `margin` metres of pressure head left where it is least. By default a pump feeds a valve."""
+        """With `margin` metres of pressure head left where it is least.
+
+        By default a pump feeds a valve, and a line at rest is open to a reservoir at its inlet alone.
+        """
         usual = ("valve", "pump") if flow < 0 else ("pump", "valve")
+        if abs(flow) < _SLOWEST * line.sections[0].area:
+            usual = ("reservoir", "flow")
         kinds = [usual[end] if kind is None else kind for end, kind in enumerate(ends)]
         for place, kind in zip(("inlet", "outlet"), kinds, strict=True):
             require_choice(place, kind, STIFFNESS)
+        if kinds == ["flow", "flow"]:
+            raise SettingError("With a fixed flow at both ends a leak drains the line. Change one of them.")
         loss, clearing = lift(line, abs(flow), int(flow < 0), 1)
         head = clearing + margin - (loss if flow < 0 else 0)
         return cls(line, flow, head, (STIFFNESS[kinds[0]], STIFFNESS[kinds[1]]))

@@ -2,7 +2,7 @@
 
 import inspect
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, KeysView, Mapping, ValuesView
 from dataclasses import dataclass
 from functools import partial
 from itertools import product
@@ -21,6 +21,7 @@ from pfleak.studies.trial import COLUMNS, Run, Trial
 _USUAL_REPEATS = 20
 _COMPRESSION = ("compression", "measurement")
 _SET_BY_THE_STUDY = ("seed", "n_jobs")
+_SEVERAL = (list, tuple, Iterator, KeysView, ValuesView, np.ndarray)
 
 
 class Entry(NamedTuple):
@@ -112,7 +113,8 @@ def _records(
     count = repeats or _USUAL_REPEATS
     for repeat in range(count + (leak_free if "leak" in entry.accepts else 0)):
         own = entry.settings | settings | ({"leak": False} if repeat >= count else {})
-        names = {"record": f"seed {seed + repeat}", "repeat": repeat}
+        # Reruns of one record must not pass for independent records in the summary's intervals.
+        names = {"record": f"seed {seed + repeat}" if scenario.varies else scenario.name, "repeat": repeat}
         yield names, partial(scenario.draw, seed + repeat, **own), seed + repeat
 
 
@@ -121,7 +123,7 @@ def _items(argument: str, given: Any) -> list[tuple[str | None, Any, dict[str, A
     if isinstance(given, Mapping):
         labelled: list[tuple[str | None, Any]] = [(str(label), item) for label, item in given.items()]
     else:
-        several = isinstance(given, list | tuple | Iterator) and not _is_pair(given)
+        several = isinstance(given, _SEVERAL) and not _is_pair(given)
         labelled = [(None, item) for item in (given if several else [given])]
     if not labelled:
         raise SettingError(f"{argument}: the list is empty. Give at least one.")

@@ -10,26 +10,26 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
+import pandas as pd
 
 from pfleak.datasets import RIGS
 from pfleak.datasets.rig import Rig
 from pfleak.errors import RecordError, SettingError, suggestion
 from pfleak.hydraulics.instruments import parse_faults
-from pfleak.hydraulics.leaks import LeakSetting
+from pfleak.hydraulics.leaks import SIZES
 from pfleak.hydraulics.scenario import ARGUMENTS, load_scenario
 from pfleak.hydraulics.simulate import Simulation, simulate
 from pfleak.pipeline.model import Pipeline
 from pfleak.pipeline.parts import SI_UNITS
-from pfleak.pipeline.units import to_si
 from pfleak.records.read import read
 from pfleak.records.record import Record
 from pfleak.settings import require_number
-from pfleak.studies.inject import OPENING_TIME, inject
+from pfleak.studies.inject import inject
 
 _LEAK_KEYS = ("position", "share", "onset", "opening_time")
-_SIZES = ("share", "flow", "diameter", "orifice_coefficient")
 _RIG_KEYS = (*ARGUMENTS, "leak", "position", "share", "onset", "manoeuvre", "noise")
+
+Ends = tuple[str | None, ...]
 
 
 class Truth(NamedTuple):
@@ -44,13 +44,12 @@ class Truth(NamedTuple):
 
 
 class Case(NamedTuple):
-    """A record with its truth. The bound can be worked out where the leak's `opening_time` is known."""
+    """A record with its truth. A bound needs the kinds of its `ends`, of which None is the usual one."""
 
     record: Record
     pipeline: Pipeline
     truth: Truth
-    opening_time: float | None = None
-    ends: tuple[str | None, str | None] = (None, None)
+    ends: Ends | None = None
 
 
 @dataclass(frozen=True)
@@ -63,6 +62,7 @@ class Scenario:
         accepts: The settings that `draw` takes. With "leak" among them it can make leak-free records.
         files: In place of `draw`: each record's path and truth.
         pipeline: The line, where the scenario does not bring its own.
+        varies: Whether each seed draws another record.
     """
 
     name: str
@@ -70,6 +70,7 @@ class Scenario:
     accepts: tuple[str, ...] = ()
     files: Mapping[Path, Truth] = field(default_factory=dict)
     pipeline: Pipeline | None = None
+    varies: bool = True
 
 
 def as_scenario(given: Any, pipeline: Pipeline | None) -> Scenario:
@@ -83,9 +84,11 @@ def as_scenario(given: Any, pipeline: Pipeline | None) -> Scenario:
     if isinstance(given, Mapping):
         return _simulated("scenario", given, pipeline)
     if isinstance(given, Simulation) and given.leaks:
-        return Scenario(given.pipeline.name or "record", partial(_as_it_is, given))
+        return Scenario(given.pipeline.name or "record", partial(_as_it_is, given), varies=False)
     if isinstance(given, Record):
         return _injected(Path(given.source).stem, given, pipeline or getattr(given, "pipeline", None))
+    if isinstance(given, pd.DataFrame):
+        return _injected("record", given, pipeline)
     if callable(given):
         name = getattr(getattr(given, "func", given), "__name__", "function")
         return Scenario(name, partial(_from_function, given), _function_keys(given))
@@ -119,13 +122,13 @@ def _required(pipeline: Pipeline | None, name: str) -> Pipeline:
     return pipeline
 
 
-def _case(record: Simulation, *details: Any) -> Case:
+def _case(record: Simulation, ends: Ends | None = None) -> Case:
     """Of several leaks the largest is scored, and there is no bound."""
     if not record.leaks:
         return Case(record, record.pipeline, Truth(False))
     leak = max(record.leaks, key=lambda leak: leak.leak_flow or 0)
     truth = Truth(True, leak.position, leak.leak_flow or math.nan, leak.orifice_coefficient, leak.onset)
-    return Case(record, record.pipeline, truth, *(details if len(record.leaks) == 1 else ()))
+    return Case(record, record.pipeline, truth, ends if len(record.leaks) == 1 else None)
 
 
 def _as_it_is(record: Simulation, seed: int) -> Case:
@@ -140,10 +143,7 @@ def _without_leak(settings: dict[str, Any]) -> dict[str, Any]:
 
 
 def _from_rig(rig: Rig, seed: int, **settings: Any) -> Case:
-    record = rig.simulate(seed, **_without_leak(settings))
-    if "leaks" in settings:
-        return _case(record, *_leak_details(settings))
-    return _case(record, float(np.mean(rig.opening_time)), _end_kinds(settings))
+    return _case(rig.simulate(seed, **_without_leak(settings)), _end_kinds(settings))
 
 
 def _from_function(function: Callable[..., Any], seed: int, **settings: Any) -> Case:
@@ -157,9 +157,11 @@ def _from_function(function: Callable[..., Any], seed: int, **settings: Any) -> 
 
 
 def _function_keys(function: Callable[..., Any]) -> tuple[str, ...]:
-    parameters = list(inspect.signature(function).parameters.values())[1:]
+    parameters = list(inspect.signature(function).parameters.values())
+    if not parameters:
+        raise SettingError("A scenario function is given a seed, and this one takes no argument. Add one.")
     takes_all = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters)
-    return (*(parameter.name for parameter in parameters), *(_RIG_KEYS if takes_all else ()))
+    return (*(parameter.name for parameter in parameters[1:]), *(_RIG_KEYS if takes_all else ()))
 
 
 def _simulated(name: str, arguments: Mapping[str, Any], pipeline: Pipeline | None) -> Scenario:
@@ -183,8 +185,11 @@ def _from_arguments(
     changes = {key: settings.pop(key) for key in _LEAK_KEYS if key in settings}
     arguments = arguments | settings
     if changes:
-        first, *others = arguments.get("leaks") or [{}]
-        kept = {key: value for key, value in first.items() if not ("share" in changes and key in _SIZES)}
+        leaks = arguments.get("leaks") or [{}]
+        if not isinstance(leaks, list | tuple) or not isinstance(leaks[0], Mapping):
+            raise SettingError('leaks: give a list of tables, like [{"position": 300, "onset": 20}].')
+        first, *others = leaks
+        kept = {key: value for key, value in first.items() if not ("share" in changes and key in SIZES)}
         arguments["leaks"] = [kept | changes, *others]
     if not leak:
         arguments["leaks"] = []
@@ -192,25 +197,20 @@ def _from_arguments(
         arguments["sensors"] = _noisier(arguments.get("sensors") or {}, line, noise)
     require_number("seed", arguments.get("seed", 0), 0)
     record = simulate(line, **(arguments | {"seed": seed + arguments.get("seed", 0)}))
-    return _case(record, *_leak_details(arguments))
+    return _case(record, _end_kinds(arguments))
 
 
 def _noisier(tables: Mapping[str, Any], line: Pipeline, scale: float) -> dict[str, Any]:
     require_number("noise", scale, 0)
-    scaled = dict(tables)
-    for sensor, faults in zip(line.sensors, parse_faults(tables, line), strict=True):
+    parsed, scaled = parse_faults(tables, line), dict(tables)
+    for sensor, faults in zip(line.sensors, parsed, strict=True):
         unit = SI_UNITS[sensor.measures]
         levels = {key: f"{scale * getattr(faults, key)} {unit}" for key in ("noise", "correlated_noise")}
         scaled[sensor.column] = {**tables.get(sensor.column, {}), **levels}
     return scaled
 
 
-def _leak_details(arguments: Mapping[str, Any]) -> tuple[Any, ...]:
-    leaks = [LeakSetting.model_validate(table) for table in arguments.get("leaks", ())]
-    return (leaks[0].opening_time, _end_kinds(arguments)) if leaks and not leaks[0].opening else ()
-
-
-def _end_kinds(arguments: Mapping[str, Any]) -> tuple[str | None, ...]:
+def _end_kinds(arguments: Mapping[str, Any]) -> Ends:
     return tuple((arguments.get(end) or {}).get("type") for end in ("inlet", "outlet"))
 
 
@@ -222,8 +222,7 @@ def _injected(name: str, data: Any, pipeline: Pipeline | None) -> Scenario:
 
 def _from_record(record: Record, line: Pipeline, seed: int, **settings: Any) -> Case:
     leaking = inject(record, line, seed=seed, **settings)
-    opening_time = to_si(settings.get("opening_time", OPENING_TIME), "s")
-    return _case(leaking, opening_time, (settings.get("inlet"), settings.get("outlet")))
+    return _case(leaking, (settings.get("inlet"), settings.get("outlet")))
 
 
 def _truths(path: Path) -> dict[Path, Truth]:

@@ -28,6 +28,8 @@ class Store:
     """Rows by the digests of their record and their run: a file per record, written whole or not at all."""
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
+        if not isinstance(folder, str | os.PathLike):
+            raise SettingError(f"output={folder!r} is no path. Give a new or empty folder.")
         self.folder = Path(folder)
         try:
             self.folder.mkdir(parents=True, exist_ok=True)

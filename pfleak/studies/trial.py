@@ -170,14 +170,15 @@ def _delay(record: Any, case: Case) -> float:
 
 
 def _bound(case: Case) -> float:
-    truth, sensors = case.truth, traces(case.record, case.pipeline)
-    quiet = before(sensors, truth.onset)
-    if case.opening_time is None or not quiet or not all(map(sensor_noise, sensors)):
+    if case.ends is None or not isinstance(case.record, Simulation):
         return math.nan
-    leak = {name: getattr(truth, name) for name in ("position", "orifice_coefficient")}
-    leak["opening_time"] = case.opening_time
-    if isinstance(case.record, Simulation) and (duration := case.record.leaks[0].duration):
-        leak["duration"] = duration
+    truth, sensors = case.record.leaks[0], traces(case.record, case.pipeline)
+    quiet = before(sensors, truth.onset)
+    if truth.opening_time is None or not quiet or not all(map(sensor_noise, sensors)):
+        return math.nan
+    leak = {name: getattr(truth, name) for name in ("position", "orifice_coefficient", "opening_time")}
+    if truth.duration:
+        leak["duration"] = truth.duration
     found = information(Operation.measured(case.pipeline, quiet, case.ends), leak, truth.onset, sensors)
     bound = position_bound(found.sum(axis=0), case.pipeline.length)
     return bound if math.isfinite(bound) else math.nan

@@ -265,3 +265,33 @@ def test_names_stay_text_in_every_table_and_plot(tmp_path):
     figure.savefig(tmp_path / "plot.png", dpi=30)
     assert figure.axes[0].get_xticklabels()[0].get_text() == name
     assert Study(study.results[:1]).summary().runs.tolist() == [1]
+
+
+def test_a_preset_s_bound_takes_each_record_s_own_opening_time():
+    ranges = [(1, 6), (datasets.lab.simulate().leaks[0].opening_time,) * 2, (3.5, 3.5)]
+    rigs = [replace(datasets.lab, opening_time=times) for times in ranges]
+    drawn, same, middle = compare(guess, rigs, repeats=1, bounds=True).results.position_bound
+    assert drawn == pytest.approx(same) != pytest.approx(middle)
+
+
+def test_a_frame_is_a_leak_free_record():
+    frame = datasets.lab.simulate(leak=False).to_frame()
+    assert compare(np.array(["gradient"]), frame, pipeline=LINE, repeats=1).results.leak.tolist() == [True]
+
+
+def test_reruns_of_one_record_count_as_one_record():
+    assert compare(guess, datasets.lab.simulate(), repeats=3).results.record.nunique() == 1
+
+
+@pytest.mark.parametrize(
+    ("scenario", "options"),
+    [
+        (SCENARIO, {"output": 5}),
+        (lambda: None, {}),
+        (SCENARIO | {"leaks": 3}, {"sweep": {"share": [0.1]}}),
+        (SCENARIO | {"sensors": 3}, {"sweep": {"noise": [2]}}),
+    ],
+)
+def test_arguments_of_the_wrong_type_are_refused(scenario, options):
+    with pytest.raises(SettingError, match=r"no path|no argument|leaks: give|sensors: give"):
+        compare(guess, scenario, pipeline=LINE, repeats=1, **options)

@@ -118,3 +118,12 @@ def test_a_leak_free_record_gives_the_operating_point():
 def test_mistakes_are_named(changes, message):
     with pytest.raises(SettingError, match=message):
         bound(line(), **changes)
+
+
+def test_a_line_at_rest_has_a_bound():
+    assert 0 < bound(line(), flow=0, leak_flow="2 L/s") < 500
+
+
+def test_a_line_with_no_source_is_refused():
+    with pytest.raises(SettingError, match="both ends"):
+        bound(line(), inlet="flow", outlet="flow")
