@@ -10,6 +10,7 @@ offsets and in the friction are states too, so that the interval allows for them
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -18,7 +19,7 @@ import numpy as np
 from pfleak.arrays import Floats
 from pfleak.hydraulics.friction import friction_slope
 from pfleak.methods.bank.uncertainty import long_run_variance
-from pfleak.methods.episode import INFLOW, INTERIOR, OUTFLOW, Episode, first_leak
+from pfleak.methods.episode import INFLOW, INLET_HEAD, INTERIOR, OUTFLOW, OUTLET_HEAD, Episode, first_leak
 from pfleak.methods.episode_fit import EpisodeFit, poor_fit
 from pfleak.methods.evidence import TIME_LABEL, Panel, Series
 from pfleak.methods.result import Result
@@ -30,11 +31,13 @@ from pfleak.settings import require_number
 Q_IN, HEAD, Q_OUT, POSITION, ORIFICE, FRICTION, INLET_NOISE, OUTLET_NOISE, OFFSETS = range(9)
 _MOST_STEPS = 60
 _MOST_PASSES = 6  # Each starts where the last ended, and so linearises nearer the truth.
+_STARTS = 19
 _CONVERGED = 0.005  # of the span
 _EDGE = 1e-3  # Of the span: neither column may vanish.
 _NUDGE = 1e-5
 _EMPTY_BLOCK = 0.01  # in samples
 _LUMPING_ERROR = 0.005  # Of the span: what two columns leave out, however exact the sensors.
+_WIDEST_RINGING = 0.1  # Of the span: where waves ring on, a wider interval no longer holds the leak.
 _IMPLAUSIBLE = 8.0  # standard deviations
 _Z95 = 1.96
 
@@ -60,9 +63,10 @@ def ekf(
     episode = first_leak("ekf", record, pipeline, onset, baseline)
     if isinstance(episode, Result):
         return episode
+    episode = replace(episode, stop=episode.calm_until)  # Two columns cannot follow a manoeuvre's waves.
     model = _TwoColumns(episode, drift)
     low, high = episode.span
-    position = (low + high) / 2
+    position = model.steady_position()
     for _ in range(_MOST_PASSES):
         states, errors, scores = model.run(position)
         before, position = position, float(states[-1, POSITION])
@@ -80,13 +84,17 @@ def ekf(
         *(Series("95% interval", model.time, y, "dashed") for y in bounds),
     )
     converging = Panel("The position as the filter converges", TIME_LABEL, "Position (m)", series)
+    fields = fit.leak_fields()
+    if episode.rings and 2 * margins[-1] > _WIDEST_RINGING * (high - low):
+        doubts = ["The leak has no position: it changes the friction loss too little."]
+        fields |= {"position": None, "orifice_coefficient": None}
     return episode.result(
         record,
         doubts,
         position_interval=None if doubts or episode.rings else (float(bounds[0, -1]), float(bounds[1, -1])),
         settings={"drift": drift, "time_step": model.step},
         evidence=(*fit.signal_panels(), converging, *fit.leak_panels()),
-        **fit.leak_fields(),
+        **fields,
     )
 
 
@@ -147,6 +155,15 @@ class _TwoColumns:
             errors.append(scale[POSITION] * np.sqrt(kalman.P[POSITION, POSITION]))
             scores.append(kalman.y / np.sqrt(np.diag(kalman.S)))
         return np.array(states), np.array(errors), np.array(scores)
+
+    def steady_position(self) -> float:
+        """Where the mean end readings put the leak. A filter that starts far from it may never get there."""
+        means = np.average(self._readings, axis=0, weights=1 / self._variances)
+        places = np.linspace(*self._episode.span, _STARTS + 2)
+        upstream, downstream = self._episode.loss(means[[INFLOW, OUTFLOW]], places).T
+        losses = upstream - upstream[0] + downstream[-1] - downstream
+        misses = np.abs(losses - (means[INLET_HEAD] - means[OUTLET_HEAD]))[1:-1]
+        return float(places[1 + misses.argmin()])
 
     def strained(self, state: Floats) -> bool:
         """Whether the fit was bought with a friction or an offset that the leak-free stretch rules out."""

@@ -12,7 +12,7 @@ from pfleak.arrays import Floats
 from pfleak.detection.detect import detect
 from pfleak.errors import MethodError
 from pfleak.methods.bank.calibration import Calibration, calibrate, loss_from_inlet
-from pfleak.methods.classic.alarms import Scene, survey
+from pfleak.methods.classic.alarms import OUTFLOWS, Scene, survey
 from pfleak.methods.classic.panels import pressure_panel
 from pfleak.methods.needs import NEEDS, require
 from pfleak.methods.result import Result
@@ -46,6 +46,7 @@ class Episode:
         calibrated: How many leak-free samples gave each sensor's offset.
         onset: When the leak first showed.
         stop: The end of the stretch to fit.
+        calm_until: The same, or when a pump or valve moves after the line has been steady with the leak.
         duration: Seconds until the leak closed, if it did.
         first_guess: The flow imbalance, m³/s.
         guess_error: Its standard error.
@@ -59,6 +60,7 @@ class Episode:
     calibrated: Floats
     onset: float
     stop: float
+    calm_until: float
     duration: float | None
     first_guess: float
     guess_error: float
@@ -112,7 +114,7 @@ def first_leak(
     alarmed = onset is None and bool(leaks)
     start = leaks[0].onset if alarmed else onset or 0.0
     if baseline is not None:
-        quiet = _same_sensors(scene.traces, survey(read(baseline, pipeline), pipeline, []).traces)
+        quiet = _from_baseline(scene, read(baseline, pipeline))
     elif alarmed or onset is not None:
         quiet = _before(scene, start - pipeline.transit_time / 2)
     else:
@@ -167,6 +169,7 @@ def _episode(scene: Scene, quiet: Sequence[Floats], onset: float) -> Episode:
         calibrated=counts,
         onset=onset,
         stop=stop,
+        calm_until=min([stop, *(e.onset for e in scene.events if e.onset > onset + 2 * settling)]),
         duration=closed and closed - onset,
         first_guess=guess,
         guess_error=error,
@@ -199,7 +202,7 @@ def _limits(scene: Scene, second: float | None, shown: float, settling: float, r
     if rings:
         yield (
             "This method reads the friction loss, which on this line is small beside the waves, so the "
-            "position is rough. The default method also uses the pressure wave."
+            "position may be far out. The default method also uses the pressure wave."
         )
     elif shown < 1.5 * settling:
         yield (
@@ -229,11 +232,26 @@ def _in_order(method: str, usable: Sequence[Trace], pipeline: Pipeline) -> list[
     ]
 
 
+def _calms(scene: Scene, last: float) -> list[tuple[float, float]]:
+    """The stretches before `last` between other events, the longest and then the latest first."""
+    # The line may take half of a stretch to settle, unless it is the record's first.
+    since, settling_share, calms = 0.0, 0.0, []
+    for event in sorted((e for e in scene.events if e.onset < last), key=lambda event: event.onset):
+        calms.append(
+            (since + settling_share * (event.onset - since), event.onset - scene.pipeline.transit_time)
+        )
+        if event.kind in OUTFLOWS and event.end is None:
+            calms = []  # The meters have differed by its flow ever since.
+        since, settling_share = max(since, event.end or event.alarm), 0.5
+    calms.append((since + settling_share * (last - since), last))
+    enough = _MOST_SAMPLES * scene.traces[INFLOW].period
+    return sorted(calms, key=lambda calm: (min(calm[1] - calm[0], enough), calm[1]), reverse=True)
+
+
 def _before(scene: Scene, last: float) -> list[Floats]:
-    """Each sensor's samples from the end of the previous event, where enough follow it, until `last`."""
-    previous = [e.end or e.alarm for e in scene.events if e.onset < last]
-    for first in (*sorted(previous, reverse=True), -math.inf):
-        quiet = [t.values[(t.time > first) & (t.time < last)][-_MOST_SAMPLES:] for t in scene.traces]
+    """Each sensor's samples in the best calm before `last` that has enough, or else all until then."""
+    for first, until in (*_calms(scene, last), (-math.inf, last)):
+        quiet = [t.values[(t.time >= first) & (t.time < until)][-_MOST_SAMPLES:] for t in scene.traces]
         if min(map(len, quiet)) >= _FEWEST_SAMPLES:
             return quiet
     raise MethodError(
@@ -242,14 +260,17 @@ def _before(scene: Scene, last: float) -> list[Floats]:
     )
 
 
-def _same_sensors(ordered: Sequence[Trace], baseline: Sequence[Trace]) -> list[Floats]:
-    found = {trace.column: trace.values for trace in baseline}
-    for trace in ordered:
+def _from_baseline(scene: Scene, baseline: Record) -> list[Floats]:
+    calm = survey(baseline, scene.pipeline, detect(baseline, scene.pipeline))
+    for leak in (event for event in calm.events if event.kind == "leak"):
+        raise MethodError(f"baseline: a leak opens in it at {leak.onset:.4g} s. Give a leak-free record.")
+    found = {trace.column: trace.values for trace in calm.traces}
+    for trace in scene.traces:
         if trace.column not in found:
             raise MethodError(
                 f"baseline: {trace.column} has too few samples. Give a longer leak-free record."
             )
-    return [found[trace.column] for trace in ordered]
+    return [found[trace.column] for trace in scene.traces]
 
 
 def _resistance_and_settling(calibration: Calibration, period: float) -> tuple[float, float]:

@@ -11,7 +11,7 @@ from pfleak.arrays import Floats
 from pfleak.errors import MethodError, SettingError
 from pfleak.methods.echoes.closure import find_closure
 from pfleak.methods.echoes.fit import LEAST_SEPARATION, Peak, search
-from pfleak.methods.echoes.model import GRID_ERROR, NOMINAL_SPEED_ERROR, NUISANCES, Model, leak_positions
+from pfleak.methods.echoes.model import GRID_ERROR, NUISANCES, Model, leak_positions
 from pfleak.methods.evidence import TIME_LABEL, Panel, Series
 from pfleak.methods.needs import require
 from pfleak.methods.result import Leak, Result
@@ -24,6 +24,7 @@ from pfleak.signals.spikes import spike_mask
 
 _AT_THE_VALVE = 0.05  # of the length
 _POOR_FIT = 0.005  # residual over rise
+_WEAK_ECHO = 0.92  # of the model's; a full closure gives 0.96 to 1.04
 _PLOTTED_POINTS = 2000
 
 
@@ -49,13 +50,13 @@ def reflection(record: Record, pipeline: Pipeline, *, max_leaks: int = 5, thresh
     validated(_Options, {"max_leaks": max_leaks, "threshold": threshold}, "reflection", SettingError)
     peak, parameters, more = search(_closing_end(traces(record, pipeline), pipeline), max_leaks, threshold)
     model, leaks = peak.model, _leaks(peak, parameters)
-    measured = model.speed_error != NOMINAL_SPEED_ERROR
+    measured = model.far_echo is not None
     searched = sorted(model.position(peak.delays[[0, -1]]).tolist())
     return Result(
         detected=bool(leaks),
         leaks=leaks,
         wave_speed=model.wave_speed_scale * pipeline.length / pipeline.transit_time if measured else None,
-        warnings=_warnings(peak, parameters, searched, measured=measured, more=more),
+        warnings=_warnings(peak, parameters, searched, more=more),
         settings={
             "sensor": model.trace.column,
             "closure_start": float(model.closure.time[0]),
@@ -112,9 +113,7 @@ def _leaks(peak: Peak, parameters: Floats) -> tuple[Leak, ...]:
     return tuple(leaks)
 
 
-def _warnings(
-    peak: Peak, parameters: Floats, searched: list[float], *, measured: bool, more: bool
-) -> tuple[str, ...]:
+def _warnings(peak: Peak, parameters: Floats, searched: list[float], *, more: bool) -> tuple[str, ...]:
     line, closure = peak.model.pipeline, peak.model.closure
     warnings = []
     if searched[1] - searched[0] < 0.9 * line.length:
@@ -122,8 +121,13 @@ def _warnings(
             f"Only {searched[0]:.0f} to {searched[1]:.0f} m was searched. A faster closure, and a record "
             "that runs until the wave has returned, would show more of the line."
         )
-    if not measured:
+    if (echo := peak.model.far_echo) is None:
         warnings.append("No echo came from the far end, so the nominal wave speed is used, give or take 5%.")
+    elif echo < _WEAK_ECHO:
+        warnings.append(
+            f"The far end's echo is {1 - echo:.0%} weaker than a reservoir's. If a reservoir is there, the "
+            "valve did not shut fully, and leak sizes read low by about as much."
+        )
     if more:
         warnings.append("The trace holds more steps than max_leaks allows. Raise it.")
     if peak.unexplained(parameters) > _POOR_FIT * closure.rise:

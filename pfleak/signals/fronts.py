@@ -6,6 +6,7 @@ Friction and junctions can change a front on its way, so each may also have a sh
 
 import math
 from collections.abc import Sequence
+from statistics import median_low
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from pfleak.signals.edges import Edge, least_noise
 
 _STARTS, _RISES = 81, 28
 _MOST_SAMPLES = 100
+_OUTAGE_SAMPLES = 8
 # How far a fit runs past the edge, in edge widths. The longest that leaves only noise is used.
 _TAILS = (3, 1.2, 0.4)
 _OWN_SHAPE_CHANCE = 0.1
@@ -66,7 +68,21 @@ def timed_fronts(picks: Sequence[Pick], longest: float = math.inf) -> list[Front
     own = _OWN_SHAPE_CHANCE / fits[0].likelihood[0].size
     agreement = np.sum([np.log(fit.likelihood.sum(axis=0) + own) for fit in fits], axis=0)
     prior = own + (agreement == agreement.max())
-    return [_front(pick.trace, fit, rises, prior) for pick, fit in zip(picks, fits, strict=True)]
+    fronts = [_front(pick.trace, fit, rises, prior) for pick, fit in zip(picks, fits, strict=True)]
+    # A front slower than the rest may be another wave's, with the leak's anywhere within it.
+    usual_rise = median_low(front.rise for front in fronts)
+    return [
+        front._replace(error=math.hypot(front.error, max(front.rise - usual_rise, 0), _outage(pick)))
+        for pick, front in zip(picks, fronts, strict=True)
+    ]
+
+
+def _outage(pick: Pick) -> float:
+    """Seconds of a break in the samples around the edge, within which the front may have come at any time."""
+    trace, edge, _ = pick
+    first, last = np.searchsorted(trace.time, [edge.start - edge.width / 2, edge.end])
+    gap = float(np.diff(trace.time[max(first - 1, 0) : last + 1]).max(initial=0))
+    return gap if gap > _OUTAGE_SAMPLES * trace.period else 0.0
 
 
 def _resized(edge: Edge, least: float, most: float) -> Edge:

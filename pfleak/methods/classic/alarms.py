@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from pfleak.detection.events import Event
 from pfleak.errors import SettingError
+from pfleak.methods.bank.selection import without_faults
 from pfleak.methods.classic.panels import pressure_panel
 from pfleak.methods.classic.placing import Place, Undetermined
 from pfleak.methods.evidence import Panel
@@ -19,6 +20,7 @@ from pfleak.records.record import Record
 from pfleak.records.traces import Trace, traces
 from pfleak.signals.spikes import without_spikes
 
+OUTFLOWS = ("leak", "station offtake")
 _FEWEST_SAMPLES = 32
 
 
@@ -51,20 +53,21 @@ class Finding:
 
 
 def survey(record: Record, pipeline: Pipeline, events: Sequence[Event]) -> Scene:
-    """The traces without their spikes, and without the stretches that `events` call faulty."""
-    usable, warnings = [], []
-    for trace in without_spikes(traces(record, pipeline), pipeline):
-        sound = np.ones(len(trace.time), bool)
-        for event in events:
-            if event.sensor == trace.column and event.fault != "spike":
-                sound &= (trace.time < event.onset) | (trace.time > (event.end or math.inf))
-                warnings.append(
-                    f"{trace.column} is unused while faulty ({event.fault}), from {event.onset:.4g} s."
-                )
-        if sound.sum() < _FEWEST_SAMPLES:
-            warnings.append(f"{trace.column} has under {_FEWEST_SAMPLES} sound samples, and is unused.")
-        else:
-            usable.append(replace(trace, time=trace.time[sound], values=trace.values[sound]))
+    """The traces without their spikes, their dead sensors, and the stretches that `events` call faulty."""
+    found = traces(record, pipeline)
+    sound = without_faults(without_spikes(found, pipeline), events)
+    usable = [trace for trace in sound if len(trace.time) >= _FEWEST_SAMPLES]
+    used = [trace.column for trace in usable]
+    warnings = [
+        f"{event.sensor} is unused while faulty ({event.fault}), from {event.onset:.4g} s."
+        for event in events
+        if event.sensor in used and event.fault != "spike"
+    ]
+    warnings += [
+        f"{trace.column} is stuck or has under {_FEWEST_SAMPLES} sound samples, and is unused."
+        for trace in found
+        if trace.column not in used
+    ]
     return Scene(pipeline, usable, [event for event in events if event.kind != "sensor fault"], warnings)
 
 

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from pfleak.arrays import Floats
 from pfleak.detection.events import Event
-from pfleak.methods.classic.alarms import Finding, Scene
+from pfleak.methods.classic.alarms import OUTFLOWS, Finding, Scene
 from pfleak.methods.classic.grade_line import GradeLine
 from pfleak.methods.classic.panels import fronts_panel
 from pfleak.methods.classic.placing import (
@@ -196,9 +196,8 @@ def _require_calm(scene: Scene, leak: Event) -> None:
     """Another event's waves would be taken for the leak's."""
     reach = 1.5 * scene.pipeline.transit_time + _ONSET_SAMPLES * max(trace.period for trace in scene.heads)
     for other in scene.events:
-        is_outflow = other.kind in ("leak", "station offtake")
         moments = [other.onset, other.end or other.onset]
-        spans = [(moment, moment) for moment in moments] if is_outflow else [moments]
+        spans = [(moment, moment) for moment in moments] if other.kind in OUTFLOWS else [moments]
         if other is not leak and any(start - reach < leak.onset < end + reach for start, end in spans):
             raise Undetermined(
                 f"its wave mixes with that of the {other.kind} at {other.onset:.4g} s. Use method 'pf'"

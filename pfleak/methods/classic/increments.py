@@ -7,7 +7,7 @@ import numpy as np
 
 from pfleak.arrays import Floats
 from pfleak.detection.events import Event
-from pfleak.methods.classic.alarms import Scene
+from pfleak.methods.classic.alarms import OUTFLOWS, Scene
 from pfleak.methods.classic.placing import Undetermined
 from pfleak.records.traces import Trace
 from pfleak.signals.edges import least_noise
@@ -37,7 +37,7 @@ def steady_stretches(scene: Scene, leak: Event, settling: float) -> tuple[Stretc
     """The longest calm before the leak, and the longest while it is open, within its neighbouring leaks."""
     period = max(trace.period for trace in scene.traces)
     start, end = min(t.time[0] for t in scene.traces), max(t.time[-1] for t in scene.traces)
-    outflows = [event for event in scene.events if event.kind in ("leak", "station offtake")]
+    outflows = [event for event in scene.events if event.kind in OUTFLOWS]
     changes = [time for event in outflows for time in (event.onset, event.end) if time is not None]
     first = max((time for time in changes if time < leak.onset), default=start)
     last = min((time for time in changes if time > leak.onset), default=end)

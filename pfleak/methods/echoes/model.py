@@ -47,6 +47,7 @@ class Model:
     """The line between a reservoir and the closing valve at `end`, which is 0 for the inlet.
 
     Its parameters are the three of `PRIOR_WIDTHS`, then each leak's position and share of the flow.
+    `far_echo` is the depth of the record's echo from the far end over the model's, once that is timed.
     """
 
     pipeline: Pipeline
@@ -55,6 +56,7 @@ class Model:
     end: int
     wave_speed_scale: float = 1.0
     speed_error: float = NOMINAL_SPEED_ERROR
+    far_echo: float | None = None
 
     @property
     def round_trip(self) -> float:
@@ -122,4 +124,4 @@ class Model:
             timed = replace(timed, wave_speed_scale=timed.wave_speed_scale * ratio)
         # An echo weaker than a reservoir's, such as a pump's, may come from only a part of the front.
         doubt = closure.blur + width * (0.02 + 0.5 * abs(1 - depth / expected))
-        return replace(timed, speed_error=GRID_ERROR + doubt / timed.round_trip)
+        return replace(timed, speed_error=GRID_ERROR + doubt / timed.round_trip, far_echo=depth / expected)
