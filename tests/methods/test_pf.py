@@ -180,7 +180,8 @@ def test_a_theft_that_closes_after_a_second_has_opened():
     ]
     record = field.simulate(1, duration=1550, sample_rate=1, reaches=50, leaks=leaks)
     for found, truth in zip(pfleak.locate(record, field.pipeline).leaks, record.leaks, strict=True):
-        assert holds(found, truth, 200)
+        # At 1 Hz the Cramér–Rao bound alone makes the second interval 184 m wide.
+        assert holds(found, truth, 1.5 * 184)
         assert (found.onset, found.duration) == pytest.approx((truth.onset, truth.duration), abs=2)
 
 

@@ -24,7 +24,7 @@ from pfleak.methods.bank.resolution import (
 from pfleak.methods.bank.search import BankSettings, Search, search
 from pfleak.methods.bank.selection import between
 from pfleak.methods.bank.stretch import Alarm, Stretch
-from pfleak.methods.bank.uncertainty import Uncertainty, first_guess, learnt, with_free_openings
+from pfleak.methods.bank.uncertainty import Uncertainty, first_guess, learnt, wander, with_free_openings
 
 _SEARCH_MISFIT = 0.03  # of the leak's wave: what a node's distance from the leak costs anyway
 _MOST_STARTS, _ITERATIONS, _LAST_ROUNDS = 3, 10, 4
@@ -32,7 +32,7 @@ _MOST_STARTS, _ITERATIONS, _LAST_ROUNDS = 3, 10, 4
 _SEARCH_TOLERANCE, _TOLERANCE = 1.0, 0.3
 _SETTLED = 0.1  # in standard errors
 _SLOWER_OPENINGS = (3, 9, 27, 81, 243)
-_READINGS_PER_FRONT = 6
+_READINGS_PER_FRONT = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,9 +125,12 @@ def _refined(stretch: Stretch, alarms: list[Alarm], stage: _Stage, searches: lis
         uncertainty = with_free_openings(
             replace(stage.uncertainty, excess=0.0), model, prior.clip(hypothesis)
         )
-        stage = _settled(model, prior, uncertainty, hypothesis, _LAST_ROUNDS if last else 2)
+        stage = _stage(model, prior, uncertainty, [hypothesis], _TOLERANCE)
         if last:
             break
+        stage = _stage(model, prior, _relearnt(model, stage), [stage.fit.hypothesis], _TOLERANCE)
+        stage = stage._replace(uncertainty=_relearnt(model, stage))
+    stage = _settled(model, prior, stage)
     posteriors = [
         position_posterior(model, stage.gains, prior, stage.fit, column) for column in _places(model)
     ]
@@ -151,21 +154,29 @@ def _simplest_ends(model: Model, prior: Prior, moving: _Stage) -> _Stage:
     return still if still.cost < moving.cost else moving._replace(uncertainty=_relearnt(model, moving))
 
 
-def _settled(model: Model, prior: Prior, uncertainty: Uncertainty, start: Floats, rounds: int) -> _Stage:
-    """Alternate between fitting and learning the variances, until positions and errors hold still."""
+def _settled(model: Model, prior: Prior, stage: _Stage) -> _Stage:
+    """Alternate between fitting and learning the variances, until positions and errors hold still.
+
+    Ends that move unmodelled look like sensors that wander, and distrusting the sensors would hide the
+    movement for good. So wander is allowed for only once, at the very end.
+    """
 
     def answer(fit: Fit) -> Floats:
         return np.array([(fit.hypothesis[column], fit.error(prior, column)) for column in _places(model)])
 
-    stage = _stage(model, prior, uncertainty, [start], _TOLERANCE)
-    for _ in range(rounds - 1):
-        before, uncertainty = answer(stage.fit), _relearnt(model, stage)
-        if stage.uncertainty.is_like(uncertainty, model):
+    steady = False
+    for remaining in reversed(range(_LAST_ROUNDS)):
+        uncertainty = _relearnt(model, stage)
+        inflation = wander(stage.uncertainty, model, stage.gains, stage.fit.innovations)
+        white = inflation.max() == 1
+        if (white and (steady or stage.uncertainty.is_like(uncertainty, model))) or not remaining:
             break
+        before = answer(stage.fit)
         stage = _stage(model, prior, uncertainty, [stage.fit.hypothesis], _TOLERANCE)
-        if np.all(np.abs(answer(stage.fit) - before) < _SETTLED * before[:, 1:]):
-            break
-    return stage
+        steady = bool(np.all(np.abs(answer(stage.fit) - before) < _SETTLED * before[:, 1:]))
+    if white:
+        return stage
+    return _stage(model, prior, replace(uncertainty, inflation=inflation), [stage.fit.hypothesis], _TOLERANCE)
 
 
 def _relearnt(model: Model, stage: _Stage) -> Uncertainty:

@@ -112,7 +112,7 @@ class Findings:
         """By sensor, the long-run over the white variance of the residuals before any leak."""
         readings, noise = self.estimate.model.readings, self.estimate.model.stretch.noise
         scores = self.residuals * np.sqrt(readings.count) / noise[readings.sensor]
-        quiet = [scores[own][readings.time[own] < self._first_onset] for own in readings.by_sensor()]
+        quiet = [scores[own][readings.time[own] < self._first_onset] for own in readings.by_sensor]
         return np.array([long_run_variance(own - own.mean()) if len(own) else 1.0 for own in quiet])
 
     @cached_property
@@ -122,7 +122,7 @@ class Findings:
         return [
             trace.column
             for sensor, (trace, own) in enumerate(
-                zip(model.stretch.traces, model.readings.by_sensor(), strict=True)
+                zip(model.stretch.traces, model.readings.by_sensor, strict=True)
             )
             if self._misfits(sensor, own)
         ]

@@ -22,7 +22,7 @@ _IRREGULAR_OPENING = 0.06  # of the leak's flow
 _CORRELATED = 2.0  # long-run over white variance
 _SOUND_SENSOR = 5.0  # tolerances
 # In standard errors.
-_CLEAR_FLOW, _OFF_THE_END, _WELL_OFF_THE_END = 3.2, 2.7, 4.0
+_CLEAR_FLOW, _CLEAR_OF_WANDER, _OFF_THE_END, _WELL_OFF_THE_END = 3.5, 4.5, 2.7, 4.0
 
 
 @dataclass
@@ -52,7 +52,7 @@ class Inquiry:
             self.warnings.append("The record shows no loss of flow from the given onset on.")
             return
         wandering = not stretch.unseen and findings.wander.max() > _CORRELATED
-        if wandering and max(map(findings.flow_significance, range(len(alarms)))) < _CLEAR_FLOW:
+        if wandering and max(map(findings.flow_significance, range(len(alarms)))) < _CLEAR_OF_WANDER:
             self.warnings.append(
                 f"An alarm at {alarms[0].onset:.4g} s was set aside: the sensors wander so that a loss of "
                 f"{1000 * findings.flow(0):.2g} L/s cannot be told from their noise."

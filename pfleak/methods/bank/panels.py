@@ -29,9 +29,7 @@ def _sensor_panels(
     stretch: Stretch, readings: Readings, residuals: Floats | None = None, onsets: tuple[float, ...] = ()
 ) -> list[Panel]:
     series: dict[str, list[Series]] = {"head": [], "flow": []}
-    for trace, level, own in zip(
-        stretch.traces, stretch.calibration.levels, readings.by_sensor(), strict=True
-    ):
+    for trace, level, own in zip(stretch.traces, stretch.calibration.levels, readings.by_sensor, strict=True):
         shown = own[:: len(own) // _MOST_POINTS + 1]
         scale = 1000 if trace.kind == "flow" else 1
         time, change = readings.time[shown], readings.value[shown] - level

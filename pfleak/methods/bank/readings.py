@@ -1,6 +1,7 @@
 """The samples of one stretch of a record, averaged to a resolution and put in order of time."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -25,6 +26,7 @@ class Readings:
     count: Floats
     sharpness: Floats
 
+    @cached_property
     def by_sensor(self) -> list[Ints]:
         """The indices of each sensor's readings."""
         return [np.flatnonzero(self.sensor == sensor) for sensor in range(self.sensor.max() + 1)]

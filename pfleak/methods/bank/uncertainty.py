@@ -15,12 +15,13 @@ _FIRST_SHARE = 0.5  # of any visible change, put down to the ends before a leak 
 _CLEAR_CHANGE = 4.0  # standard errors
 _KEPT_SHARE = 0.5  # of a movement's square; under 1, so that mere noise dies out in few rounds
 # As shares of a leak's flow: how far it may leave its opening law over a stretch, and while it opens.
-_LEAK_DRIFT, _OPENING_FREEDOM = 0.01, 0.1
+_LEAK_DRIFT, _OPENING_FREEDOM = 0.01, 0.04
 _UNSEEN_WAVES = 3.0  # how far the ends may move between two records, in largest waves
 _CLEAR_CORRELATION = 3.0  # standard errors
 _ABSORBED_CORRELATION, _SHARED_CORRELATION = 3.0, 1 / 3
 _MISFIT_SAMPLES = 5
 _MISFIT_RATIO = 5.0  # a mean square this high over five samples has odds of 1 in 7,000
+_STILL = 3.0  # times the wander that is always allowed
 _CHANCE_MISFITS = 0.005  # of all readings
 
 
@@ -63,12 +64,11 @@ class Uncertainty:
 
     def is_like(self, other: "Uncertainty", model: Model) -> bool:
         """Whether a fit under `other` would be much the same."""
-        noise, drift = (
-            other.noise(model) / self.noise(model),
-            other.drift(model).sum(axis=0) / self.drift(model).sum(axis=0),
-        )
+        noise = other.noise(model) / self.noise(model)
         same_noise = noise.max() < _MISFIT_RATIO**2 and np.mean(np.abs(noise - 1) > 0.1) < _CHANCE_MISFITS
-        return bool(same_noise and np.all(np.abs(np.log(drift[:2])) < 1) and np.all(drift[2:] < 1))
+        drifts = self.drift(model), other.drift(model)
+        still = all(drift[:, :2].mean() < _STILL * drift[:, :2].min() for drift in drifts)
+        return bool(same_noise and still and np.all(drifts[1].sum(axis=0)[2:] < drifts[0].sum(axis=0)[2:]))
 
     def gains(self, model: Model, hypothesis: Floats) -> Gains:
         return model.gains(hypothesis, self.drift(model), self.noise(model))
@@ -129,23 +129,30 @@ def learnt(uncertainty: Uncertainty, model: Model, gains: Gains, innovations: Fl
     needed = _KEPT_SHARE * moving_sum(squares * coherence, near) / near
     movement = np.vstack([np.zeros(changes.shape[1]), np.cumsum(needed, axis=0)])
 
-    return Uncertainty(_edges(model), movement, *_noise_beyond_white(uncertainty, model, gains, innovations))
+    scores, power, expected = _misfits(uncertainty, model, gains, innovations)
+    excess = np.where(power > 1, np.maximum(power, scores**2) * expected, 0)
+    return replace(uncertainty, times=_edges(model), movement=movement, excess=excess)
 
 
-def _noise_beyond_white(
+def wander(uncertainty: Uncertainty, model: Model, gains: Gains, innovations: Floats) -> Floats:
+    """Each sensor's inflation, from the innovations of a fit that took the noise for white."""
+    scores, power, _ = _misfits(uncertainty, model, gains, innovations)
+    scores /= np.sqrt(power)
+    return _shared(np.array([long_run_variance(scores[own]) for own in model.readings.by_sensor]))
+
+
+def _misfits(
     uncertainty: Uncertainty, model: Model, gains: Gains, innovations: Floats
-) -> tuple[Floats, Floats]:
-    """Each sensor's inflation and each reading's excess, from how the innovations outgrow white noise."""
-    plain = replace(uncertainty, inflation=np.ones_like(uncertainty.inflation), excess=0.0)
-    expected = np.maximum(gains.variances - uncertainty.noise(model), 0) + plain.noise(model)
-    scores = innovations * np.sqrt(gains.variances / expected)
-    inflation, excess = plain.inflation, np.zeros(len(scores))
-    for sensor, own in enumerate(model.readings.by_sensor()):
-        power = moving_sum(scores[own] ** 2, _MISFIT_SAMPLES) / _MISFIT_SAMPLES
-        poor = power > _MISFIT_RATIO * max(float(np.median(power)), 1.0)
-        excess[own] = np.where(poor, np.maximum(power, scores[own] ** 2) * expected[own], 0)
-        inflation[sensor] = long_run_variance(scores[own] / np.sqrt(np.where(poor, power, 1.0)))
-    return _shared(inflation), excess
+) -> tuple[Floats, Floats, Floats]:
+    """By reading: the innovation in deviations without any excess, the mean square of that where it is too
+    high for chance and else 1, and the variance that was expected.
+    """
+    expected = gains.variances - uncertainty.excess
+    scores, power = innovations * np.sqrt(gains.variances / expected), np.ones(len(innovations))
+    for own in model.readings.by_sensor:
+        local = moving_sum(scores[own] ** 2, _MISFIT_SAMPLES) / _MISFIT_SAMPLES
+        power[own] = np.where(local > _MISFIT_RATIO * max(float(np.median(local)), 1.0), local, 1.0)
+    return scores, power, expected
 
 
 def _shared(inflation: Floats) -> Floats:
@@ -180,7 +187,7 @@ def _even_signals(model: Model) -> tuple[Floats, Floats]:
     times = np.arange(readings.time[0], readings.time[-1] + model.period / 2, model.period)
     signals = [
         fill_gaps(replace(trace, time=readings.time[own], values=readings.value[own]), times)
-        for trace, own in zip(model.stretch.traces, readings.by_sensor(), strict=True)
+        for trace, own in zip(model.stretch.traces, readings.by_sensor, strict=True)
     ]
     return np.column_stack(signals), times
 
