@@ -7,7 +7,7 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
-from pfleak.arrays import Floats
+from pfleak.arrays import Bools, Floats
 from pfleak.errors import MethodError, SettingError
 from pfleak.methods.echoes.closure import find_closure
 from pfleak.methods.echoes.fit import LEAST_SEPARATION, Peak, search
@@ -24,7 +24,8 @@ from pfleak.signals.spikes import spike_mask
 
 _AT_THE_VALVE = 0.05  # of the length
 _POOR_FIT = 0.005  # residual over rise
-_WEAK_ECHO = 0.92  # of the model's; a full closure gives 0.96 to 1.04
+_WEAK_ECHO = 0.9  # of the model's; a full closure seldom gives less
+_LONG_RUN = 30  # samples
 _PLOTTED_POINTS = 2000
 
 
@@ -39,7 +40,7 @@ def reflection(record: Record, pipeline: Pipeline, *, max_leaks: int = 5, thresh
     A leak d from the valve lowers the first peak 2d/a after the closure. The wave's return from the
     far end gives a. Leaks are listed largest first, with their flows before the closure.
     Sizes read low if the valve does not shut fully, and are unreliable if a leak's echo returns
-    while the valve is still moving.
+    while the valve is still moving. A valve that lifts again after it has shut looks like a leak.
 
     Args:
         record: It starts steady, and should run until the wave has returned.
@@ -76,7 +77,7 @@ def _closing_end(sensors: list[Trace], pipeline: Pipeline) -> Model:
     models, refusals = [], []
     for end, trace in ((1, heads[-1]), (0, heads[0])):
         if abs(trace.position / pipeline.length - end) <= _AT_THE_VALVE:
-            kept = ~spike_mask(trace.values)
+            kept = ~(spike_mask(trace.values) | _frozen(trace.values))
             trace = replace(trace, time=trace.time[kept], values=trace.values[kept])
             try:
                 models.append(Model(pipeline, trace, find_closure(trace, pipeline), end))
@@ -90,6 +91,13 @@ def _closing_end(sensors: list[Trace], pipeline: Pipeline) -> Model:
         f"Method 'reflection' needs a pressure sensor within {_AT_THE_VALVE * pipeline.length:g} m of the "
         "closing valve at one end of the line. Add one, or use another method."
     )
+
+
+def _frozen(values: Floats) -> Bools:
+    """The long runs of one value from a sensor that flickers at first. The end of one looks like an echo."""
+    moves = np.diff(values, prepend=np.nan) != 0
+    runs = np.cumsum(moves)
+    return (np.bincount(runs)[runs] > _LONG_RUN) & (moves[:_LONG_RUN].mean() > 0.5)
 
 
 def _leaks(peak: Peak, parameters: Floats) -> tuple[Leak, ...]:
@@ -127,6 +135,12 @@ def _warnings(peak: Peak, parameters: Floats, searched: list[float], *, more: bo
         warnings.append(
             f"The far end's echo is {1 - echo:.0%} weaker than a reservoir's. If a reservoir is there, the "
             "valve did not shut fully, and leak sizes read low by about as much."
+        )
+    if (gaps := np.diff(peak.time)).max() > _LONG_RUN * peak.model.trace.period:
+        first, last = peak.time[gaps.argmax() :][:2]
+        warnings.append(
+            f"{peak.model.trace.column} is frozen or missing from {first:.4g} to {last:.4g} s, so a leak "
+            "whose echo comes then is placed only roughly."
         )
     if more:
         warnings.append("The trace holds more steps than max_leaks allows. Raise it.")

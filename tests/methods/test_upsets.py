@@ -88,3 +88,10 @@ def test_reflection_warns_of_a_valve_that_did_not_shut():
     result = run(datasets.reflection.simulate(position=400, outlet=outlet), "reflection")
     assert result.position == pytest.approx(400, abs=10)
     assert any("did not shut fully" in warning for warning in result.warnings)
+
+
+def test_reflection_takes_no_echo_from_a_frozen_sensor():
+    record = datasets.reflection.simulate(position=550, sensors={"PT1": {"frozen": [1.6, 2.0]}})
+    result = run(record, "reflection")
+    assert len(result.leaks) == 1 and result.position_interval[0] < 550 < result.position_interval[1]
+    assert any("frozen or missing" in warning for warning in result.warnings)
