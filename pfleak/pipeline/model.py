@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from pfleak.arrays import Floats, Ints
 from pfleak.errors import PipelineError, suggestion
+from pfleak.files import write_text
 from pfleak.pipeline.parts import Fluid, Section, Sensor
 from pfleak.pipeline.route import Route, load_route
 from pfleak.pipeline.units import GRAVITY
@@ -122,7 +123,7 @@ class Pipeline:
         """Write a pipeline file."""
         import tomli_w
 
-        Path(path).write_text(tomli_w.dumps(self.to_dict()), encoding="utf-8")
+        write_text(path, tomli_w.dumps(self.to_dict()))
 
     @cached_property
     def joints(self) -> Floats:

@@ -26,11 +26,13 @@ def load_route(route: str | os.PathLike[str] | Mapping[str, Any] | Sequence[Sequ
     try:
         if isinstance(route, str | os.PathLike):
             place = f"route {os.fspath(route)}"
-            route = json.loads(Path(route).read_bytes())
+            raw = Path(route).read_bytes()
+            # Only the coordinates matter, so names may be in any code page.
+            route = json.loads(raw.decode(json.detect_encoding(raw), "replace"))
         return _checked(_joined(_lines(route)) if isinstance(route, Mapping) else route)
     except OSError as error:
         cause = error.strerror
-    except (json.JSONDecodeError, UnicodeDecodeError, RecursionError) as error:
+    except (json.JSONDecodeError, RecursionError) as error:
         cause = f"not valid JSON ({error})"
     except ValueError as error:
         cause = str(error)

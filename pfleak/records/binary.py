@@ -11,7 +11,15 @@ import pyarrow as pa
 from pfleak.errors import RecordError, suggestion
 from pfleak.records.names import is_time_name, matching
 from pfleak.records.request import Request
-from pfleak.records.table import BLOCK_ROWS, HEAD_ROWS, Table, check_width, find_header, text_columns
+from pfleak.records.table import (
+    BLOCK_ROWS,
+    HEAD_ROWS,
+    Table,
+    check_width,
+    find_header,
+    is_units,
+    text_columns,
+)
 
 
 def workbook_sheets(stream: IO[bytes], source: str, request: Request) -> Iterator[Iterator[Table]]:
@@ -53,7 +61,9 @@ def parquet_tables(stream: IO[bytes], source: str) -> Iterator[Table]:
 
     for batch in ParquetFile(stream, pre_buffer=False).iter_batches(BLOCK_ROWS, use_threads=False):
         names = ["" if name.startswith("__index_level_") else name for name in batch.schema.names]
-        yield Table(source, names, [_plain(column) for column in batch.columns])
+        # pandas stores an index last, but one without a name passes for the time only when it is first.
+        order = sorted(range(len(names)), key=lambda index: bool(names[index]))
+        yield Table(source, [names[i] for i in order], [_plain(batch.column(i)) for i in order])
 
 
 def matlab_table(stream: IO[bytes], source: str) -> Table:
@@ -100,11 +110,14 @@ def frame_table(frame: Any, source: str) -> Table:
     levels = [frame.index.get_level_values(level) for level in range(frame.index.nlevels)]
     levels = [level for level in levels if level.name is not None or level.dtype.kind not in "iu"]
     levels = [level for level in levels if level.name is None or level.name not in list(frame.columns)]
-    names = [level.name or "" for level in levels] + list(frame.columns)
+    header, units = frame.columns, []
+    if header.nlevels > 1 and is_units(below := list(map(str, header.get_level_values(-1)))):
+        header, units = header.droplevel(-1), [""] * len(levels) + below
+    names = [level.name or "" for level in levels] + list(header)
     # A pivot leaves names such as ("value", "PT1").
     names = [next(filter(None, name[::-1]), "") if isinstance(name, tuple) else name for name in names]
     columns = levels + [column for _, column in frame.items()]
-    return Table(source, [str(name).strip() for name in names], [_arrow(column) for column in columns])
+    return Table(source, [str(name).strip() for name in names], list(map(_arrow, columns)), units)
 
 
 def _arrow(column: Any) -> pa.Array:

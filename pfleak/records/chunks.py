@@ -13,7 +13,7 @@ from pfleak.errors import RecordError
 from pfleak.pipeline.model import Pipeline
 from pfleak.records.dates import AmbiguousDates
 from pfleak.records.gather import blocks, date_order, missing_column, to_record
-from pfleak.records.hold import Holder
+from pfleak.records.hold import Holder, Standing
 from pfleak.records.record import Record
 from pfleak.records.request import Options, Request
 from pfleak.records.samples import Samples, check_same_clock, merge
@@ -23,7 +23,9 @@ _ROWS_PER_MARK = 1000
 _MARKS_PER_CHUNK = 300
 
 
-def read_chunks(path: Path, pipeline: Pipeline, **options: Any) -> Iterator[Record]:
+def read_chunks(
+    path: Path, pipeline: Pipeline, standing: Standing | None = None, **options: Any
+) -> Iterator[Record]:
     """A file as consecutive records in SI units, each a few megabytes; `options` are those of `read`.
 
     Each chunk's time starts at zero, at its `start`, or at its `origin` if the file has plain seconds. Its
@@ -33,20 +35,24 @@ def read_chunks(path: Path, pipeline: Pipeline, **options: Any) -> Iterator[Reco
     overlapping files do. Any other is sorted through temporary files. Unlike `read`, a file that has only
     some of the sensors is read, with gaps and a warning for the others.
 
+    Tags that are logged only on change start from `standing`, which is updated at the file's end.
+
     Raises:
         AmbiguousDates: This file alone does not tell day from month. Ask `settle_dayfirst`.
         RecordError: The file is unreadable, perhaps only after some chunks.
     """
     request = Request(Options(**options), pipeline.sensors)
-    done = 0
+    standing = {} if standing is None else standing
+    done, holder = 0, Holder(request, standing)
     try:
-        for chunk in _chunks(path, pipeline, request):
+        for chunk in _chunks(path, pipeline, holder):
             yield chunk
             done += 1
+        standing.update(holder.standing)
     except AmbiguousDates:
         if (order := date_order([path], request)) is None:
             raise
-        yield from islice(read_chunks(path, pipeline, **{**options, "dayfirst": order}), done, None)
+        yield from islice(read_chunks(path, pipeline, standing, **{**options, "dayfirst": order}), done, None)
 
 
 def settle_dayfirst(files: Sequence[Path], pipeline: Pipeline, **options: Any) -> bool | None:
@@ -54,8 +60,8 @@ def settle_dayfirst(files: Sequence[Path], pipeline: Pipeline, **options: Any) -
     return date_order(files, Request(Options(**options), pipeline.sensors))
 
 
-def _chunks(path: Path, pipeline: Pipeline, request: Request) -> Iterator[Record]:
-    holder = Holder(request)
+def _chunks(path: Path, pipeline: Pipeline, holder: Holder) -> Iterator[Record]:
+    request = holder.request
     found: set[str] = set()
 
     def noted() -> Iterator[list[Samples]]:
@@ -67,7 +73,9 @@ def _chunks(path: Path, pipeline: Pipeline, request: Request) -> Iterator[Record
         for sensor in pipeline.sensors:
             if sensor.column not in found:
                 request.warn(missing_column(sensor.column, str(path), request))
-        yield to_record(holder.fill(merge(pieces, request)), str(path), pipeline, request)
+        samples = holder.fill(merge(pieces, request))
+        request.warn_of_idle(request.options)
+        yield to_record(samples, str(path), pipeline, request)
     if not found:
         columns = [sensor.column for sensor in pipeline.sensors if request.seen]
         raise RecordError(

@@ -15,7 +15,7 @@ from pfleak.errors import RecordError
 from pfleak.records.clock import EPOCH
 from pfleak.records.dates import MICROSECONDS
 from pfleak.records.layout import Group, find_groups, with_dates_joined
-from pfleak.records.names import bare, check_unit, folded, matching, split_unit
+from pfleak.records.names import bare, check_unit, folded, matching, sensor_matching, split_unit
 from pfleak.records.numbers import BAD, Quality, first_cells, is_text, readings, unit_in_cells
 from pfleak.records.request import Request
 from pfleak.records.samples import Samples, spread_shared_times, without_summary
@@ -126,7 +126,7 @@ class Extractor:
         if self.request.sensors is None:
             yield from enumerate(names)
         for sensor in self.request.sensors or ():
-            for place in matching(sensor.column, names):
+            for place in sensor_matching(sensor.column, names, self.request.sensors or ()):
                 check_unit(sensor, stated[place], source)
                 yield place, sensor.column
 

@@ -6,7 +6,7 @@ import gzip
 import lzma
 import os
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Set
 from contextlib import contextmanager
 from itertools import chain
 from pathlib import Path, PurePath
@@ -30,6 +30,14 @@ _DECOMPRESSORS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"
 _WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
 
 
+def listed(data: Any) -> Any:
+    """Paths that come one by one, as from `Path.glob`, as a list in order of name. Other data as it is."""
+    if not isinstance(data, Iterator | Set) or hasattr(data, "read"):
+        return data
+    items = list(data)
+    return sorted(items, key=str) if all(isinstance(item, str | os.PathLike) for item in items) else items
+
+
 def find_files(data: Any) -> list[Path]:
     """The files that a path, a glob, a folder or a list of these names, each once, in order of name."""
     if isinstance(data, list | tuple):
@@ -37,7 +45,9 @@ def find_files(data: Any) -> list[Path]:
             raise RecordError("The list of files is empty. Give at least one.")
         return list(dict.fromkeys(chain.from_iterable(map(find_files, data))))
     if not isinstance(data, str | os.PathLike):
-        raise RecordError(f"A {type(data).__name__} is no record. Give a path, a glob or a DataFrame.")
+        raise RecordError(
+            f"Data of type {type(data).__name__} cannot be read here. Give paths, a glob or DataFrames."
+        )
     if not str(data) or "\n" in str(data) or "\0" in str(data):
         raise RecordError(f"{str(data)[:40]!r} is not a path. Give a file's name, or text in an io.StringIO.")
     path = Path(os.path.expanduser(data))

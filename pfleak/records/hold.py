@@ -1,11 +1,13 @@
 """Report by exception: a tag that is logged only when it moves keeps its value in between."""
 
 from dataclasses import replace
+from typing import TypedDict
 
 import numpy as np
 
 from pfleak.arrays import Floats
 from pfleak.errors import SettingError, suggestion
+from pfleak.records.dates import MICROSECONDS
 from pfleak.records.names import matching
 from pfleak.records.request import Request
 from pfleak.records.samples import Samples, require_room
@@ -21,6 +23,13 @@ _CLEAR_STEP = 2
 _SELDOM = 0.1
 # When every tag is silent for more scans than this, the logger was down.
 _LONGEST_FILL = 10_000
+
+
+class Standing(TypedDict, total=False):
+    """What one block or file leaves to the next, as JSON values."""
+
+    values: dict[str, float | None]  # Each held tag's latest reading; None where it has none, or went bad.
+    time: float  # Of the last row: in seconds since 1970, or as the file had it.
 
 
 def is_by_exception(time: Floats, values: Floats, long_silence: float) -> bool:
@@ -57,25 +66,31 @@ def _is_uneven(time: Floats) -> bool:
     return len(waits) > 1 and bool(np.quantile(waits, 0.75) > 2 * np.quantile(waits, 0.25))
 
 
+def _origin(samples: Samples) -> float:
+    return (samples.origin or 0.0) / MICROSECONDS
+
+
 class Holder:
     """Holds the values of such tags, from one block into the next."""
 
-    def __init__(self, request: Request) -> None:
+    def __init__(self, request: Request, standing: Standing | None = None) -> None:
         self.request = request
-        self._held: set[str] = set()
-        self._last: dict[str, float] = {}
-        self._last_time: Samples | None = None
+        self._values = dict((standing or {}).get("values", {}))
+        self.standing: Standing = {**(standing or {}), "values": self._values}
 
     def fill(self, samples: Samples) -> Samples:
         """The merged samples, with NaN for every gap that is left."""
-        self._held |= self._chosen(samples)
-        held = [index for index, column in enumerate(samples.columns) if column in self._held]
+        for column in sorted(self._chosen(samples)):
+            self._values.setdefault(column, None)
+        if samples.tagged:
+            samples = self._with_unmoved_tags(samples)
+        held = [index for index, column in enumerate(samples.columns) if column in self._values]
         if held:
             if np.isnan(np.delete(samples.values, held, axis=1)).all():
                 samples = self._with_silent_scans(samples)
             for index in held:
                 self._hold(samples.columns[index], samples.values[:, index])
-            self._last_time = samples.rows(slice(-1, None))
+            self.standing["time"] = float(samples.time[-1] + _origin(samples))
         samples.values[np.isinf(samples.values)] = np.nan
         return samples
 
@@ -111,10 +126,18 @@ class Holder:
         return found
 
     def _hold(self, column: str, values: Floats) -> None:
-        series = np.concatenate([[self._last.get(column, np.nan)], values])
+        series = np.concatenate([np.array([self._values[column]], float), values])
         latest = np.maximum.accumulate(np.where(np.isnan(series), 0, np.arange(len(series))))
         values[:] = series[latest[1:]]
-        self._last[column] = values[-1]
+        self._values[column] = float(values[-1]) if np.isfinite(values[-1]) else None
+
+    def _with_unmoved_tags(self, samples: Samples) -> Samples:
+        """A long table has no row at all for a tag that did not move."""
+        absent = [c for c, value in self._values.items() if value is not None and c not in samples.columns]
+        if not absent:
+            return samples
+        values = np.pad(samples.values, ((0, 0), (0, len(absent))), constant_values=np.nan)
+        return replace(samples, values=values, columns=(*samples.columns, *absent))
 
     def _with_silent_scans(self, samples: Samples) -> Samples:
         """Add the rows that no tag wrote, at the shortest usual interval of any."""
@@ -123,7 +146,7 @@ class Holder:
         if not scans:
             return samples
         scan = round(float(min(scans)), 9)
-        before = np.empty(0) if self._last_time is None else self._last_time.since(samples.origin)
+        before = [round(self.standing["time"] - _origin(samples), 6)] if "time" in self.standing else []
         known = np.concatenate([before, samples.time])
         missed = np.maximum(np.round(np.diff(known) / scan) - 1, 0).astype(int)
         missed[missed > _LONGEST_FILL] = 0

@@ -19,7 +19,7 @@ from pfleak.records.table import VALUE_NAME, NoTable, Table
 
 _TAG_NAME = re.compile(
     r"(tag|var|variable|point|item|sensor|signal|channel|node)( ?(name|path|id|index))?"
-    r"|name|messstelle|位号|测点|变量名?"
+    r"|name|field|messstelle|位号|测点|变量名?"
 )
 _QUALITY_WORD = (
     r"(opc ?)?quality( ?code)?|qual|validity|valid|data ?integrity|qualität|qualité|calidad|质量码?"

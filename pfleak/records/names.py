@@ -3,7 +3,7 @@
 import math
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import lru_cache
 
 from pfleak.errors import RecordError
@@ -21,6 +21,7 @@ _TIME_NAME = re.compile(
     rf"( ?({_TIME_WORD}|local|utc|s|sec|ms|us|ns|min|h|d|\d+))?|t( (s|ms))?|ts|utc"
 )
 _MENTIONS_TIME = re.compile(rf"\b({_TIME_WORD})\b|time$|时间|時間")
+_FORMULA = re.compile(r"'*(\t|\s*[-=+@])")
 # Metres of liquid and of water are one unit to most people, and g differs in the third digit.
 _SAME_UNIT = 0.01
 
@@ -51,6 +52,20 @@ def bare(name: str) -> str:
     return folded(split_unit(name)[0])
 
 
+def escaped(text: str) -> str:
+    """Text for a CSV cell, with an apostrophe before what a spreadsheet would run as a formula.
+
+    >>> escaped("=cmd"), unescaped("'=cmd"), unescaped("'t Hoekje")
+    ("'=cmd", '=cmd', "'t Hoekje")
+    """
+    return f"'{text}" if _FORMULA.match(text) else text
+
+
+def unescaped(text: str) -> str:
+    """The text that `escaped` was given."""
+    return text.removeprefix("'") if _FORMULA.match(text) else text
+
+
 def is_time_name(name: str) -> bool:
     """Whether the name means time and nothing else."""
     return bool(_TIME_NAME.fullmatch(bare(name)))
@@ -67,6 +82,16 @@ def matching(wanted: str, names: Iterable[str]) -> list[int]:
         if found := [index for index, name in enumerate(names) if spelling(name) == target]:
             return found
     return []
+
+
+def sensor_matching(wanted: str, names: Sequence[str], sensors: Iterable[Sensor]) -> list[int]:
+    """As `matching`, but never another sensor's column: a missing "P-" must not be read from "P+"."""
+    others = {sensor.column for sensor in sensors} - {wanted}
+    return [
+        index
+        for index in matching(wanted, names)
+        if names[index] == wanted or others.isdisjoint((names[index], split_unit(names[index])[0]))
+    ]
 
 
 def check_unit(sensor: Sensor, stated: str, source: str) -> None:

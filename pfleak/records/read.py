@@ -11,6 +11,7 @@ import numpy as np
 from pfleak.errors import PipelineError, RecordError, SettingError
 from pfleak.pipeline.model import Pipeline, PipelineLike, as_pipeline
 from pfleak.records.dates import AmbiguousDates
+from pfleak.records.files import listed
 from pfleak.records.gather import Input, blocks, date_order, describe, find_inputs, missing_column, to_record
 from pfleak.records.hold import Holder
 from pfleak.records.record import Record
@@ -65,7 +66,7 @@ def read(
     line = None if pipeline is None else as_pipeline(pipeline)
     if not isinstance(data, Record):
         return read_with_request(data, line, options)[0]
-    if given := _given(options):
+    if given := options.given:
         raise SettingError(
             f"{given[0]} applies to files and frames, not to a Record. Give it to pfleak.read."
         )
@@ -74,7 +75,7 @@ def read(
 
 def read_with_request(data: Any, pipeline: Pipeline | None, options: Options) -> tuple[Record, Request]:
     """The record, and what reading learnt about its columns."""
-    inputs = find_inputs(data)
+    inputs = find_inputs(listed(data))
     source = describe(inputs)
     if pipeline is not None and not pipeline.sensors:
         raise PipelineError("The pipeline has no sensors. Add a [[sensor]] table for each column to use.")
@@ -102,9 +103,7 @@ def read_with_request(data: Any, pipeline: Pipeline | None, options: Options) ->
     samples = Holder(request).fill(merge(pieces, request))
     for index in np.flatnonzero(np.isnan(samples.values).all(axis=0)):
         request.warn(f"{samples.columns[index]} has no samples.")
-    for name in _given(options):
-        if name not in request.applied:
-            request.warn(f"The {name} option had no effect on this data.")
+    request.warn_of_idle(options)
     return to_record(samples, source, pipeline, request), request
 
 
@@ -120,7 +119,3 @@ def _pieces(inputs: Sequence[Input], request: Request) -> list[Samples]:
         if len(pieces) == before:
             request.warn(f"{describe([source])} holds none of the wanted columns, and was left out.")
     return pieces
-
-
-def _given(options: Options) -> list[str]:
-    return [name for name in READ_OPTIONS if getattr(options, name) is not None]

@@ -3,20 +3,23 @@
 import os
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pfleak.arrays import Floats
-from pfleak.errors import RecordError, suggestion
+from pfleak.errors import RecordError, SettingError, suggestion
+from pfleak.files import replacing
 from pfleak.pipeline.model import Pipeline
-from pfleak.pipeline.parts import SI_UNITS
-from pfleak.records.names import check_unit, matching, split_unit
+from pfleak.pipeline.parts import SI_UNITS, Sensor
+from pfleak.records.names import check_unit, escaped, sensor_matching, split_unit
 
 if TYPE_CHECKING:
     import pandas as pd
 
 Conversions = tuple[tuple[float, float], ...]
+_OTHER_FORMATS = (".xlsx", ".xls", ".ods", ".parquet", ".mat", ".zip", ".tar", ".zst")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -96,7 +99,7 @@ class Record:
         columns, units, conversions = sensor_fields(pipeline)
         if (columns, units, conversions) == (self.columns, self.units, self.conversions):
             return self
-        indices = [self._index(column) for column in columns]
+        indices = [self._index(column, pipeline.sensors) for column in columns]
         values = self.values[:, indices]
         if self.units is None:
             for sensor, index in zip(pipeline.sensors, indices, strict=True):
@@ -123,11 +126,16 @@ class Record:
         return frame
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
-        """Write `to_frame()` as CSV."""
-        self.to_frame().to_csv(path, index=False, float_format="%.12g")
+        """Write `to_frame()` as CSV, whole or not at all; compressed if `path` ends in .gz, .bz2 or .xz."""
+        if Path(path).suffix.lower() in _OTHER_FORMATS:
+            raise SettingError(
+                f"{path}: a record is written as CSV. Give a name that ends in .csv or .csv.gz."
+            )
+        with replacing(path) as draft:
+            self.to_frame().rename(columns=escaped).to_csv(draft, index=False, float_format="%.12g")
 
-    def _index(self, column: str) -> int:
-        found = matching(column, self.columns)
+    def _index(self, column: str, sensors: tuple[Sensor, ...] = ()) -> int:
+        found = sensor_matching(column, self.columns, sensors)
         if not found:
             raise RecordError(f"{self.source}: no column {column!r}. {suggestion(column, self.columns)}")
         if len(found) > 1:

@@ -13,6 +13,7 @@ from pfleak.errors import SettingError, suggestion
 from pfleak.pipeline.parts import Sensor
 
 SECONDS_PER = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
+IDLE_OPTION = "The {} option had no effect on this data."
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,10 @@ class Options:
         except LookupError:
             raise SettingError(f"encoding={self.encoding!r} is unknown. Try 'cp1252' or 'gbk'.") from None
         _ = self.zone
+
+    @property
+    def given(self) -> list[str]:
+        return [name for name in READ_OPTIONS if getattr(self, name) is not None]
 
     @cached_property
     def zone(self) -> tzinfo | None:
@@ -83,6 +88,11 @@ class Request:
 
     def warn(self, sentence: str) -> None:
         self._examples.setdefault(sentence, "")
+
+    def warn_of_idle(self, options: Options) -> None:
+        for name in options.given:
+            if name not in self.applied:
+                self.warn(IDLE_OPTION.format(name))
 
     def tally(self, what: str, count: Any, example: str = "") -> None:
         """Add to the count that ends a warning, so that a fault met in many blocks is told once."""

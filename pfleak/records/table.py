@@ -109,18 +109,24 @@ def find_header(rows: Sequence[Row], source: str) -> Header:
     above = [row for row in rows[:first] if _filled(row) > 1]
     if not above:
         return Header([f"column {index + 1}" for index in range(max(map(_extent, body)))], [], first)
-    named = [index for index, row in enumerate(above) if not _is_units(row)] or [len(above) - 1]
+    named = [index for index, row in enumerate(above) if not is_units(row)] or [len(above) - 1]
     # Of rows that are as good, the lowest: those above it name groups of columns.
-    place = max(named, key=lambda i: (_names_time(above[i]) and _spans(above[i], body), _filled(above[i]), i))
+    place = max(named, key=lambda index: (*_merit(above[index], body), index))
     names = [cell.strip() for cell in above[place]]
     names[0] = names[0].lstrip("#% ")
-    units = next((row for row in above[place + 1 :] if _is_units(row)), [])
+    units = next((row for row in above[place + 1 :] if is_units(row)), [])
     if place:
         names = _with_tags(names, above[place - 1])
     for index, cell in enumerate(units):
         if is_time_name(cell) and index < len(names):
             names[index] = cell.strip()
     return Header(names, [re.sub(r"^[\[(](.*)[\])]$", r"\1", unit.strip()) for unit in units], first)
+
+
+def _merit(row: Row, body: Sequence[Row]) -> tuple[bool, bool, int]:
+    """A name of time outweighs a mention of it, as in InfluxDB's row of types."""
+    timed = _names_time(row) and _spans(row, body)
+    return timed, timed and any(map(is_time_name, row)), _filled(row)
 
 
 def _is_plain_header(row: Row, below: Row) -> bool:
@@ -135,7 +141,7 @@ def _first_data_row(rows: Sequence[Row], body: Sequence[Row]) -> int:
     for index, row in enumerate(rows):
         if _names_time(row) and _spans(row, body):
             header = index
-        elif header is not None and _values(row) and not _is_units(row):
+        elif header is not None and _values(row) and not is_units(row):
             return index
         elif _values(row) >= least and _spans(row, body):
             fallback = index if run == 0 else fallback
@@ -168,7 +174,7 @@ def _spans(row: Row, body: Sequence[Row]) -> bool:
     return _filled(row) > max(median(map(_filled, body)) / 2, 1)
 
 
-def _is_units(row: Row) -> bool:
+def is_units(row: Row) -> bool:
     cells = [cell.strip() for cell in row if cell.strip() and not is_time_name(cell)]
     units = [cell for cell in cells if _UNIT.fullmatch(cell)]
     # Columns may well be called A, C and H.

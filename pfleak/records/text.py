@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
 from pfleak.errors import RecordError
-from pfleak.records.names import folded
+from pfleak.records.names import folded, unescaped
 from pfleak.records.request import Request
 from pfleak.records.table import HEAD_ROWS, Row, Table, find_header, is_value, text_columns
 
@@ -80,7 +80,7 @@ def delimited_tables(blocks: Iterator[str], source: str, request: Request) -> It
         lines = lines[:_SHORT_HEAD]
     rows, lines_before = _split(lines, separator)
     header = find_header(rows, source)
-    names = header.names
+    names = list(map(unescaped, header.names))
     if re.match(r"\S+\t\d+:\d\d\S*\t", lines[lines_before[header.first_row]]) and all(
         len(row) == len(names) + 1 and row[-1] for row in rows[header.first_row :][:_SNIFFED_LINES] if row
     ):

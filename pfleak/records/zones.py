@@ -57,17 +57,22 @@ def check_clock_changes(ticks: Floats, values: Floats, latest: float, source: st
     slack = 2 * np.median(np.abs(steps))
     for row in jumps:
         stamp = EPOCH + timedelta(microseconds=ticks[row])
-        if abs(abs(steps[row]) - HOUR) > slack or not _could_be_change(stamp, slack):
+        if abs(abs(steps[row]) - HOUR) > slack or not could_be_change(stamp, slack):
             continue
         if steps[row] > 0:
-            request.warn(f"The hour before {stamp} is missing. Did the clocks go forward? {_ADVICE}.")
+            request.warn(skipped_hour(stamp))
         elif not (values[:row][ticks[:row] == ticks[row]] == values[row]).all(axis=1).any():
             raise RecordError(
                 f"{source}: the clock goes back an hour to {stamp}, as summer time ends. {_ADVICE}."
             )
 
 
-def _could_be_change(stamp: datetime, slack: float) -> bool:
+def skipped_hour(stamp: datetime) -> str:
+    return f"The hour before {stamp} is missing. Did the clocks go forward? {_ADVICE}."
+
+
+def could_be_change(stamp: datetime, slack: float) -> bool:
+    """Whether clocks may have changed up to `slack` seconds before this local time."""
     on_the_hour = stamp.minute * 60 + stamp.second <= slack
     return (
         on_the_hour

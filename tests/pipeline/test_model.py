@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from pfleak import Pipeline, PipelineError
+from pfleak import Pipeline, PipelineError, SettingError
 
 STORED = Path(__file__).with_name("format-1.toml")
 
@@ -24,6 +24,8 @@ def test_saving_and_pickling_lose_nothing(tmp_path):
     line = Pipeline.load(STORED)
     line.save(tmp_path / "line.toml")
     assert Pipeline.load(tmp_path / "line.toml") == line == pickle.loads(pickle.dumps(line))
+    with pytest.raises(SettingError, match="cannot be written"):
+        line.save(tmp_path / "absent/line.toml")
 
 
 def test_elevation_may_count_from_the_inlet(tmp_path):

@@ -65,3 +65,9 @@ def test_only_a_length_that_disagrees_warns():
     route = ((0, 0), (0.01, 0))
     assert not length_warnings(route, 1120)
     assert "1,112 m long but the pipe is 1,500 m" in length_warnings(route, 1500)[0]
+
+
+def test_names_in_a_route_file_may_be_in_any_code_page(tmp_path):
+    text = '{"type": "LineString", "name": "Süd", "coordinates": [[0, 0], [1, 0]]}'
+    (tmp_path / "a.geojson").write_text(text, encoding="cp1252")
+    assert load_route(tmp_path / "a.geojson") == ((0, 0), (1, 0))

@@ -10,9 +10,10 @@ import xlsxwriter
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.io import savemat
 
-from pfleak.errors import RecordError
+from pfleak.errors import RecordError, SettingError
 from pfleak.records.files import find_files
 from pfleak.records.read import read
+from pfleak.records.record import Record
 
 START = datetime(2025, 3, 14, 9, 30)
 TIME = np.array([0, 0.5, 1.0, 2.25])
@@ -218,3 +219,45 @@ def test_unusable_files_are_named_with_the_cause(tmp_path, content, message):
     (tmp_path / "bad.csv").write_bytes(content)
     with pytest.raises(RecordError, match=rf"bad\.csv.*{message}"):
         read(tmp_path / "bad.csv")
+
+
+def test_a_written_record_keeps_formulas_as_text_and_reads_back(tmp_path):
+    names = ("=cmd", "+A", "-A", "'@x", "'t")
+    record = Record(np.arange(3.0), np.arange(15.0).reshape(3, 5) / 2, names)
+    record.to_csv(tmp_path / "a.csv")
+    assert (tmp_path / "a.csv").read_text().startswith("time,'=cmd,'+A,'-A,''@x,'t\n")
+    assert read(tmp_path / "a.csv").to_frame().equals(record.to_frame())
+    for name, message in (("absent/a.csv", "cannot be written"), ("a.xlsx", "written as CSV")):
+        with pytest.raises(SettingError, match=message):
+            record.to_csv(tmp_path / name)
+
+
+def test_a_missing_sensor_is_not_read_from_one_with_a_like_name(write, line_with):
+    path = write("time,P+ [Pa],other", "0,1,2", "1,3,4")
+    for data in (path, read(path)):
+        with pytest.raises(RecordError, match="no column 'P-'"):
+            read(data, line_with("P+", "P-"))
+
+
+def test_influxdb_annotations_are_not_the_header(write):
+    stamps = "2025-03-14T00:00:00Z,2025-03-15T00:00:00Z,2025-03-14T09:30:0"
+    path = write(
+        "#datatype,string,long,dateTime:RFC3339,dateTime:RFC3339,dateTime:RFC3339,double,string,string",
+        ",result,table,_start,_stop,_time,_value,_field,_measurement",
+        *(f",,{n},{stamps}{t}Z,{n}.{t},PT{n},line" for n in (1, 2) for t in (1, 2, 3)),
+    )
+    assert read(path).to_frame()[["PT1", "PT2"]].values.T.tolist() == [[1.1, 1.2, 1.3], [2.1, 2.2, 2.3]]
+
+
+def test_a_level_of_units_in_a_frame_is_checked(line_with):
+    header = pd.MultiIndex.from_tuples([("PT1", "bar"), ("PT2", "bar")])
+    frame = pd.DataFrame([[1, 2], [3, 4]], index=[0.0, 0.5], columns=header)
+    assert read(frame, line_with("PT2", unit="bar"))["PT2"].tolist() == [2e5, 4e5]
+    with pytest.raises(RecordError, match="is in bar"):
+        read(frame, line_with("PT2"))
+
+
+def test_paths_from_a_glob_and_a_parquet_index_without_a_name(tmp_path):
+    pd.DataFrame({"PT1": [3, 1, 2]}, index=[0.0, 0.5, 1.0]).to_parquet(tmp_path / "a.parquet")
+    record = read(tmp_path.glob("*.parquet"))
+    assert record.time.tolist() == [0, 0.5, 1] and record["PT1"].tolist() == [3, 1, 2]
