@@ -9,7 +9,7 @@ from typing import Any
 from pfleak.archive.spool import Source, in_memory, sources
 from pfleak.errors import PipelineError, RecordError, SettingError, suggestion
 from pfleak.pipeline.model import Pipeline, as_pipeline
-from pfleak.records.files import find_files
+from pfleak.records.files import find_files, listed
 from pfleak.records.read import read
 from pfleak.records.record import Record
 
@@ -44,12 +44,12 @@ def named_pipelines(pipeline: Any) -> dict[str, Pipeline]:
 def find_lines(data: Any, pipeline: Any, output: Path | None, options: Mapping[str, Any]) -> list[Line]:
     named = named_pipelines(pipeline)
     if not isinstance(data, Mapping):
-        data = dict.fromkeys(named, data)
+        data = dict.fromkeys(named, listed(data))
     for name in data.keys() - named.keys():
         raise SettingError(f"There is data for {name!r}, but no such line. {suggestion(str(name), named)}")
     for name in named.keys() - data.keys():
         raise SettingError(f"There is no data for the line {name!r}. Give its files under that name.")
-    return [_line(name, line, data[name], output, options) for name, line in named.items()]
+    return [_line(name, line, listed(data[name]), output, options) for name, line in named.items()]
 
 
 def _line(name: str, pipeline: Pipeline, data: Any, output: Path | None, options: Mapping[str, Any]) -> Line:

@@ -44,6 +44,11 @@ def locate_job(
         )
         baseline = stream.between(_window(outage, others, lengths)[0], outage.onset)
         first = max(first, _end(outage))
+    within = [e for e in events if _is_outage(e, lengths) and leak.onset < e.onset < _end(leak)]
+    if unseen := sum(min(_end(e), _end(leak), stream.last) - e.onset for e in within):
+        notes.append(
+            f"Its duration and volume include {unseen:,.0f} s without samples, when it may have been shut."
+        )
     task = _Placing(stream.between(first, last), baseline, leak, tuple(notes), options)
     facts = (leak.onset, leak.alarm, leak.end, leak.leak_flow, notes, options, baseline and baseline.key())
     return Job(task.window.key("locate", facts), task, Result.save, Result.load)
@@ -69,12 +74,14 @@ def _end(event: Event) -> float:
     return math.inf if event.end is None else event.end
 
 
+def _is_outage(event: Event, lengths: _Lengths) -> bool:
+    """Whether this is a silence of every sensor, long enough for a leak's waves to die away."""
+    return event.fault == "dropout" and event.sensor is None and _end(event) - event.onset > lengths.settling
+
+
 def _hides(event: Event, leak: Event, lengths: _Lengths) -> bool:
-    """Whether this is a silence of every sensor in which the leak opened, and its waves died away."""
-    outage = (
-        event.fault == "dropout" and event.sensor is None and _end(event) - event.onset > lengths.settling
-    )
-    return outage and event.onset < leak.onset <= _end(event) + lengths.transit
+    """Whether this is an outage in which the leak opened."""
+    return _is_outage(event, lengths) and event.onset < leak.onset <= _end(event) + lengths.transit
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 import hashlib
 import os
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,6 +16,7 @@ from pfleak.files import replacing
 from pfleak.pipeline.model import Pipeline
 from pfleak.records.chunks import read_chunks
 from pfleak.records.dates import MICROSECONDS, AmbiguousDates
+from pfleak.records.hold import Standing
 from pfleak.records.record import Record
 
 
@@ -40,6 +41,7 @@ class Source:
         options: Those of `read` that it is read with.
         error: Why it could not be read to its end.
         ambiguous: Whether the error is that its dates do not tell day from month.
+        carried, standing: The values of the tags that are logged only on change, at its start and its end.
     """
 
     name: str
@@ -50,6 +52,8 @@ class Source:
     warnings: tuple[str, ...] = ()
     error: str = ""
     ambiguous: bool = False
+    carried: Standing = field(default_factory=Standing)
+    standing: Standing = field(default_factory=Standing)
 
     @property
     def opens(self) -> bool:
@@ -76,7 +80,9 @@ class Spool:
                 f"A worker cannot see {source.path} or {self.folder.parent}. Keep the archive and the output "
                 "folder in place during a scan, on a disk that every worker has under the same path."
             )
-        reading = self.add(read_chunks(source.path, self.pipeline, **source.options))
+        standing = source.carried.copy()
+        reading = self.add(read_chunks(source.path, self.pipeline, standing, **source.options))
+        reading["standing"] = standing
 
         def named(text: str) -> str:
             return text.replace(str(source.path), source.name)

@@ -8,8 +8,8 @@ from typing import Any
 import pandas as pd
 
 from pfleak.files import replacing, write_text
+from pfleak.records.names import escaped
 
-_FORMULA_STARTS = ("=", "+", "-", "@")
 _MOST_EXCEL_ROWS = 2**20 - 1
 _COLUMN_WIDTH = 20
 
@@ -51,8 +51,7 @@ def _csv_cell(value: Any) -> Any:
     if isinstance(value, datetime):
         return value.isoformat(" ", "milliseconds")
     if isinstance(value, str):
-        value = " ".join(value.splitlines())
-        return f"'{value}" if value.lstrip().startswith(_FORMULA_STARTS) or value[:1] == "\t" else value
+        return escaped(" ".join(value.splitlines()))
     return value
 
 
@@ -60,9 +59,8 @@ def _write_cell(sheet: Any, row: int, column: int, value: Any, formats: Mapping[
     if pd.isna(value):
         return
     if isinstance(value, str):
-        sheet.write_string(
-            row, column, value
-        )  # `write` would take "{=…}" for a formula whatever its options.
+        # `write` would take "{=…}" for a formula whatever its options.
+        sheet.write_string(row, column, value)
     elif isinstance(value, datetime):
         # Excel knows no zones, so it gets the wall clock.
         sheet.write_datetime(row, column, value.replace(tzinfo=None), formats[datetime])

@@ -1,7 +1,7 @@
 """The stages of a scan, run over all its lines at once."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import islice
@@ -9,7 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from pfleak.archive.cache import Cache, Job
+from pfleak.archive.clock import LOCAL
 from pfleak.archive.days import Day, day_streams, tally_job
+from pfleak.archive.holding import held_across_files
 from pfleak.archive.lines import Line
 from pfleak.archive.placing import locate_job
 from pfleak.archive.reading import read_lines
@@ -20,10 +22,14 @@ from pfleak.detection.events import Event
 from pfleak.errors import PfleakError, RecordError
 from pfleak.methods.plausibility import check_plausibility
 from pfleak.methods.result import Result
+from pfleak.records.dates import HOUR
+from pfleak.records.request import IDLE_OPTION, READ_OPTIONS
+from pfleak.records.zones import could_be_change, skipped_hour
 
 # Above this share of samples that contradict one another, the files are not one archive.
 _MOST_CLASHES = 0.2
 _CHECKED_SAMPLES = 2000
+_LEAST_COVERAGE = 0.5
 
 
 @dataclass
@@ -53,10 +59,11 @@ def survey_lines(
     seed: int,
 ) -> list[Survey]:
     """Read, tally, detect and locate."""
-    surveys = [
-        Survey(line, Stream.of(Spool(spool, line.pipeline), line.sources))
+    lines = [
+        held_across_files(line, Spool(spool, line.pipeline), cache)
         for line in read_lines(lines, spool, cache)
     ]
+    surveys = [Survey(line, Stream.of(Spool(spool, line.pipeline), line.sources)) for line in lines]
     _tally(surveys, cache)
     for survey in surveys:
         survey.warnings = _doubts(survey, cache)
@@ -66,6 +73,7 @@ def survey_lines(
         cache.all("Detecting", [job for each in shifts for job in each.fresh_jobs()], compiles=True)
     for survey, each in zip(surveys, shifts, strict=True):
         survey.events = each.events(cache)
+        survey.warnings += _skipped_hours(survey)
         survey.stream = replace(survey.stream, blanks=_frozen(survey.events))
     _tally(surveys, cache)  # Only the days with a frozen sensor are done again.
 
@@ -104,6 +112,15 @@ def _frozen(events: Sequence[Event]) -> tuple[Blank, ...]:
     )
 
 
+def _skipped_hours(survey: Survey) -> Iterator[str]:
+    """Without a time zone, the start of summer time passes for an outage, within a file or between two."""
+    for event in survey.events if survey.stream.clock.zone == LOCAL else ():
+        if event.fault == "dropout" and event.sensor is None and event.end is not None:
+            stamp, slack = survey.stream.clock.timestamp(event.end), 2 * survey.period_at(event.end)
+            if stamp and abs(event.end - event.onset - HOUR) <= slack and could_be_change(stamp, slack):
+                yield skipped_hour(stamp)
+
+
 def _doubts(survey: Survey, cache: Cache) -> list[str]:
     """What a reader must know before trusting the list of leaks. What leaves no archive is an error."""
     line, days = survey.line, survey.days
@@ -123,11 +140,26 @@ def _doubts(survey: Survey, cache: Cache) -> list[str]:
     ]
     sensors = zip(line.pipeline.sensors, samples, strict=True)
     doubts += [f"{sensor.column} has no samples." for sensor, count in sensors if not count]
+    if sparse := _sparse_sensors(survey):
+        doubts.append(f"Leaks may be missed, as samples cover only part of the time: {', '.join(sparse)}.")
+    read = [source for source in line.sources if source.chunks]
+    doubts += [
+        text for text in map(IDLE_OPTION.format, READ_OPTIONS) if all(text in s.warnings for s in read)
+    ]
     if clashes:
         doubts.append(f"Samples dropped for contradicting an earlier file's at the same time: {clashes}.")
     day = next(day for day in days if day.period)
     opening = survey.stream.between(day.start, day.start + _CHECKED_SAMPLES * day.period)
     return doubts + cache.one(Job(opening.key("plausibility"), partial(_implausibilities, opening)))
+
+
+def _sparse_sensors(survey: Survey) -> list[str]:
+    covered = zip(*(day.covered for day in survey.days), strict=True)
+    return [
+        f"{sensor.column} {share:.0%}"
+        for sensor, seconds in zip(survey.line.pipeline.sensors, covered, strict=True)
+        if 0 < (share := sum(seconds) / survey.stream.last) < _LEAST_COVERAGE
+    ]
 
 
 def _implausibilities(opening: Stream) -> list[str]:

@@ -11,6 +11,7 @@ from collections.abc import Sequence
 
 from pfleak import PfleakError, __version__
 from pfleak.cli import compare, demo, init, limits, locate, reproduce, scan, simulate
+from pfleak.cli.options import with_flags
 
 _COMMANDS = (demo, locate, scan, simulate, init, compare, limits, reproduce)
 _BAD_INPUT, _INTERRUPTED, _BROKEN_PIPE = 2, 130, 141
@@ -32,7 +33,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return _BROKEN_PIPE
     except (PfleakError, OSError) as error:
-        print(f"pfleak: {error}", file=sys.stderr)
+        print(f"pfleak: {with_flags(str(error))}", file=sys.stderr)
         return _BAD_INPUT
     return 0
 

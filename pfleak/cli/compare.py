@@ -6,7 +6,7 @@ from importlib.util import module_from_spec, spec_from_file_location
 from pathlib import Path
 from typing import Any
 
-from pfleak.cli.options import _setting, add_settings, check_outputs
+from pfleak.cli.options import add_settings, check_outputs, parse_setting
 from pfleak.errors import SettingError
 from pfleak.files import replacing
 from pfleak.settings import require_choice
@@ -103,7 +103,7 @@ def _listed(value: Any) -> Any:
     """0.02,0.05 is a list too, since a shell may take brackets for a pattern."""
     if not isinstance(value, str):
         return value
-    return [_setting(f"item={item}")[1] for item in value.strip("[]").split(",")]
+    return [parse_setting(f"item={item}")[1] for item in value.strip("[]").split(",")]
 
 
 def _method(name: str) -> Any:

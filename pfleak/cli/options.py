@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import re
 import tomllib
 from collections.abc import Iterable
 from contextlib import suppress
@@ -41,6 +42,19 @@ def read_options(arguments: argparse.Namespace) -> dict[str, Any]:
     return options | ({"hold": True} if options["hold"] == [] else {})
 
 
+def with_flags(message: str) -> str:
+    """A message with the reading options that it advises spelt as on the command line.
+
+    >>> with_flags("Give dayfirst=False or time_unit='min'.")
+    "Give --no-dayfirst or --time-unit 'min'."
+    """
+    message = re.sub(r"\b(dayfirst|hold)=True\b", r"--\1", message)
+    message = re.sub(r"\b(dayfirst|hold)=False\b", r"--no-\1", message)
+    return re.sub(
+        r"\b(decimal|timezone|encoding|time_unit)=(?=')", lambda m: f"--{m[1].replace('_', '-')} ", message
+    )
+
+
 def add_settings(parser: argparse.ArgumentParser, meaning: str) -> None:
     """`--set NAME=VALUE`, which gathers pairs in `settings`."""
     parser.add_argument(
@@ -48,7 +62,7 @@ def add_settings(parser: argparse.ArgumentParser, meaning: str) -> None:
         dest="settings",
         action="append",
         default=[],
-        type=_setting,
+        type=parse_setting,
         metavar="NAME=VALUE",
         help=meaning,
     )
@@ -80,7 +94,7 @@ def pipeline_files(path: str) -> list[Path]:
     return [Path(path)]
 
 
-def _setting(text: str) -> tuple[str, Any]:
+def parse_setting(text: str) -> tuple[str, Any]:
     """The value is read as TOML where it can be, and is otherwise text, such as 5 min."""
     name, equals, value = text.partition("=")
     if not (name and equals):

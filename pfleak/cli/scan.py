@@ -6,7 +6,7 @@ import sys
 import warnings
 from typing import Any
 
-from pfleak.cli.options import add_records, read_options
+from pfleak.cli.options import add_records, read_options, with_flags
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -55,12 +55,12 @@ def run(arguments: argparse.Namespace) -> None:
         )
     notes = [f"leak {row.leak}: {row.warnings}" for row in leaks.itertuples() if row.warnings]
     for note in (*leaks.attrs["warnings"], *notes):
-        print(f"Warning: {note}", file=sys.stderr)
+        print(f"Warning: {with_flags(note)}", file=sys.stderr)
     if arguments.json:
         rows = leaks.astype(object).where(leaks.notna(), None).to_dict("records")
         print(json.dumps(rows, indent=2, default=pd.Timestamp.isoformat))
         return
-    print(scan_verdict(leaks))
+    print(scan_verdict(leaks, bool(leaks.attrs["warnings"])))
     if len(leaks):
         print(pd.DataFrame(scan_leak_rows(leaks)).to_string(index=False))
     if arguments.output is not None:

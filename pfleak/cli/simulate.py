@@ -37,8 +37,7 @@ def run(arguments: argparse.Namespace) -> None:
     record = _simulated(arguments.scenario, arguments.pipeline, settings)
     if arguments.save_pipeline is not None:
         _save_pipeline(record, arguments.save_pipeline)
-    with replacing(arguments.output) as draft:
-        record.to_csv(draft)
+    record.to_csv(arguments.output)
     print(record)
 
 

@@ -59,7 +59,7 @@ def plot_result(result: Result) -> Figure:
             figure.text(0.5, 0.3, "The method left no evidence to draw.", ha="center")
         for cell, panel in enumerate(panels, 1):
             last_cell = rows * columns if cell == len(panels) else cell
-            _draw(figure.add_subplot(rows, columns, (cell, last_cell)), panel)
+            draw_panel(figure.add_subplot(rows, columns, (cell, last_cell)), panel)
     return figure
 
 
@@ -82,14 +82,14 @@ def panel_image(panel: Panel) -> str:
     with mpl.rc_context(_THEME), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure = Figure(figsize=(8, 2.9), layout="constrained")
-        _draw(figure.add_subplot(), panel)
+        draw_panel(figure.add_subplot(), panel)
         figure.savefig(image, format="svg", dpi=150, metadata={"Date": None})
     return "data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode()
 
 
-def _draw(axes: Axes, panel: Panel) -> None:
+def draw_panel(axes: Axes, panel: Panel) -> None:
     labels = list(dict.fromkeys(series.label for series in panel.series if series.label))
-    colours = dict(zip(labels, _palette(len(labels)), strict=True))
+    colours = dict(zip(labels, palette(len(labels)), strict=True))
     handles: dict[str, tuple[Any, ...]] = dict.fromkeys(labels, ())
     for series in panel.series:
         (line,) = axes.plot(
@@ -101,14 +101,12 @@ def _draw(axes: Axes, panel: Panel) -> None:
         axes.axvspan(*panel.band, color=_ACCENT, alpha=0.13, linewidth=0)
     for row, (label, x) in enumerate(panel.marks):
         _mark(axes, label, x, row)
-    axes.set(
-        title=_printable(panel.title), xlabel=_printable(panel.x_label), ylabel=_printable(panel.y_label)
-    )
+    axes.set(title=printable(panel.title), xlabel=printable(panel.x_label), ylabel=printable(panel.y_label))
     if len(labels) > 1 or (labels and len(panel.series) > 1):
-        _legend(axes, handles)
+        add_legend(axes, handles)
 
 
-def _palette(count: int) -> list[Any]:
+def palette(count: int) -> list[Any]:
     """Distinct colours for a few series, and a sequence for many, which then come in order along the line."""
     if count <= 10:
         return [mpl.colormaps["tab10"](index) for index in range(count)]
@@ -119,7 +117,7 @@ def _mark(axes: Axes, label: str, x: float, row: int) -> None:
     axes.axvline(x, color=_ACCENT, linewidth=0.9, linestyle=":")
     on_left = x > np.mean(axes.get_xlim())
     axes.annotate(
-        _printable(label),
+        printable(label),
         (x, 1),
         xycoords=("data", "axes fraction"),
         xytext=(-4 if on_left else 4, -10 - 11 * (row % 6)),
@@ -131,7 +129,7 @@ def _mark(axes: Axes, label: str, x: float, row: int) -> None:
     )
 
 
-def _legend(axes: Axes, handles: dict[str, tuple[Any, ...]]) -> None:
+def add_legend(axes: Axes, handles: dict[str, tuple[Any, ...]]) -> None:
     shown = list(handles)[:: math.ceil(len(handles) / _MOST_LEGEND_ENTRIES)]
     legend = axes.legend(
         [handles[label] for label in shown],
@@ -144,10 +142,10 @@ def _legend(axes: Axes, handles: dict[str, tuple[Any, ...]]) -> None:
     )
     # Set afterwards, because matplotlib drops labels that start with an underscore.
     for text, label in zip(legend.get_texts(), shown, strict=True):
-        text.set_text(_printable(label))
+        text.set_text(printable(label))
 
 
-def _printable(text: str) -> str:
+def printable(text: str) -> str:
     return "".join(letter if letter.isprintable() else " " for letter in text)
 
 

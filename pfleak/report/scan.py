@@ -10,7 +10,7 @@ from pfleak.archive.clock import DAY
 from pfleak.archive.survey import Survey
 from pfleak.archive.tables import archive_leaks
 from pfleak.methods.evidence import Panel, Series
-from pfleak.methods.result import Leak
+from pfleak.methods.result import Leak, Result
 from pfleak.report.drawings import WIDTH, Span, line_map, timeline
 from pfleak.report.geojson import feature_collection
 from pfleak.report.page import pipeline_facts, render, sensor_rows
@@ -20,15 +20,15 @@ from pfleak.report.thumbnails import thumbnail
 Rows = list[dict[str, str]]
 # A year must still be a report that someone reads. The CSV files and saved results hold the rest.
 _MOST_CHARTED_LEAKS, _MOST_ROWS = 50, 62
-_CHARTS = ("Pressures", "Flows", "Likelihood")
+_CHARTS_ACROSS = 3
 _FEWEST_CHARTED_DAYS = 5
 _DURATION_UNITS = (("days", DAY), ("h", 3600.0), ("min", 60.0), ("s", 1.0))
 
 
-def scan_verdict(leaks: pd.DataFrame) -> str:
-    """The answer in one line."""
+def scan_verdict(leaks: pd.DataFrame, warned: bool) -> str:
+    """The answer in one line. An archive that was not all read gets no plain all-clear."""
     if leaks.empty:
-        return "No leak detected"
+        return "No leak detected" + ", but read the warnings" * warned
     ongoing = f", {leaks['ongoing'].sum()} still open" if leaks["ongoing"].any() else ""
     count = "1 leak" if len(leaks) == 1 else f"{len(leaks)} leaks"
     return f"{count} detected{ongoing}: {figure(leaks['volume'].sum())} m³ lost"
@@ -78,7 +78,7 @@ def scan_page(
     return render(
         "scan.html",
         name=", ".join(survey.line.name for survey in surveys),
-        verdict=scan_verdict(leaks),
+        verdict=scan_verdict(leaks, any(survey.warnings for survey in surveys)),
         leaks=scan_leak_rows(leaks),
         lines=lines,
         charted=len(charted),
@@ -109,11 +109,7 @@ def _line(survey: Survey, tables: Mapping[str, pd.DataFrame], charted: set[int])
         {
             "facts": facts,
             "warnings": result.warnings,
-            "charts": [
-                thumbnail(panel, WIDTH // len(_CHARTS))
-                for panel in result.evidence
-                if number in charted and panel.title.startswith(_CHARTS)
-            ],
+            "charts": _charts(result) if number in charted else [],
         }
         for number, facts, result in zip(
             numbers, scan_leak_rows(tables["leaks"]), survey.results, strict=True
@@ -143,6 +139,15 @@ def _line(survey: Survey, tables: Mapping[str, pd.DataFrame], charted: set[int])
         "sensors": sensor_rows(pipeline, ()),
         "description": pipeline_facts(pipeline),
     }
+
+
+def _charts(result: Result) -> list[dict[str, Any]]:
+    """The panels that show readings, and the one that shades this leak's interval."""
+    readings = [panel for panel in result.evidence if any(s.style == "samples" for s in panel.series)]
+    place = result.position
+    shaded = [p for p in result.evidence if p.band and place is not None and p.band[0] <= place <= p.band[1]]
+    chosen = list(dict.fromkeys(readings + shaded))[:_CHARTS_ACROSS]
+    return [thumbnail(panel, WIDTH // _CHARTS_ACROSS) for panel in chosen]
 
 
 def _spans(leaks: pd.DataFrame, events: pd.DataFrame, span: float) -> list[Span]:

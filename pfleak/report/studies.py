@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from pfleak.methods.evidence import DISTANCE_LABEL, Panel, Series
-from pfleak.report.plots import _draw, _legend, _palette, _printable, themed_figure
+from pfleak.report.plots import add_legend, draw_panel, palette, printable, themed_figure
 from pfleak.report.tables import aligned, number
 from pfleak.studies.limits import Limits, overall_bound
 from pfleak.studies.study import MEASURES, Study
@@ -59,7 +59,9 @@ def plot_limits(limits: Limits) -> Figure:
         panels.append(
             Panel(title, "The new sensor's distance from the inlet (m)", label, worth, (("best", best),))
         )
-    figure = _figure(_conditions(limits), [partial(_draw, panel=panel) for panel in panels], 1, (8.5, 2.7))
+    figure = _figure(
+        _conditions(limits), [partial(draw_panel, panel=panel) for panel in panels], 1, (8.5, 2.7)
+    )
     for axes in figure.axes[:2]:
         axes.set_ylim(bottom=0)
     return figure
@@ -133,7 +135,7 @@ def _intervals(summary: pd.DataFrame, across: str, name: str, axes: Axes) -> Non
         0 if across == "method" else 0.03 if numeric else 0.3
     )
     handles = {}
-    for (label, rows), colour, shift in zip(curves, _palette(len(curves)), shifts, strict=True):
+    for (label, rows), colour, shift in zip(curves, palette(len(curves)), shifts, strict=True):
         rows = rows.sort_values(across) if numeric else rows
         x = places[[ticks.index(value) for value in rows[across]]]
         x = (
@@ -153,12 +155,10 @@ def _intervals(summary: pd.DataFrame, across: str, name: str, axes: Axes) -> Non
     else:
         axes.set_ylim(bottom=0)
     if logarithmic or not numeric:
-        axes.set_xticks(places, [_printable(str(tick)) for tick in ticks])
+        axes.set_xticks(places, [printable(str(tick)) for tick in ticks])
         axes.set_xticks([], minor=True)
     if not numeric:
         axes.set_xlim(-0.5, len(ticks) - 0.5)
-    axes.set(
-        title=MEASURES[name].title, xlabel="" if across in ("method", "scenario") else _printable(across)
-    )
+    axes.set(title=MEASURES[name].title, xlabel="" if across in ("method", "scenario") else printable(across))
     if across != "method" and len(axes.figure.axes) == 2:  # One legend, beside the first row.
-        _legend(axes, handles)
+        add_legend(axes, handles)

@@ -134,3 +134,39 @@ def test_several_lines_share_one_table_and_one_folder(scanned, quiet, tmp_path):
     assert leaks.line.tolist() == ["field"]
     assert leaks.position[0] == pytest.approx(table(scanned[1], "leaks").position[0])
     assert table(tmp_path, "inventory").line.tolist() == ["spur", "field"]
+
+
+def by_exception(frame, folder, seconds):
+    """Long files that hold a tag only when it moves. The outlet's pressure is logged once."""
+    logged = frame.set_index("time").apply(lambda tag: (tag / tag.std() / 4).round() * tag.std() * 4)
+    moved = logged.where(logged.diff() != 0)
+    moved.iloc[1:, 1] = None
+    rows = moved.reset_index().melt("time", var_name="tag").dropna()
+    for number, part in rows.groupby((rows.time - rows.time.min()).dt.total_seconds() // seconds):
+        part.to_csv(folder / f"{number:.0f}.csv", index=False)
+
+
+def test_tags_logged_on_change_are_held_into_the_next_file_but_not_over_a_missing_one(quiet, tmp_path):
+    by_exception(quiet, tmp_path, 450)
+    scan(tmp_path.glob("?.csv"), output=tmp_path / "all", hold=True)
+    assert table(tmp_path / "all", "quality").coverage.min() > 0.99
+    (tmp_path / "1.csv").unlink()
+    with pytest.warns(UserWarning, match="part of the time: PT2 25%"):
+        scan(tmp_path.glob("?.csv"), hold=True)
+
+
+def test_a_skipped_hour_between_files_and_an_outage_within_a_leak_are_warned_of(hours, tmp_path):
+    frame = hours.iloc[6000:8000].copy()
+    frame["time"] += pd.Timestamp("2025-03-30") - frame.time.iloc[0].normalize()
+    frame.loc[7200:, "time"] += pd.Timedelta(hours=1)
+    with pytest.warns(UserWarning, match="Did the clocks go forward|part of the time") as caught:
+        leaks = scan(export(frame, tmp_path, [1200]))
+    assert "Did the clocks go forward" in str(caught[-1].message)
+    assert "3,601 s without samples" in leaks.warnings.item()
+    assert scan(tmp_path, timezone="Europe/Berlin").duration.item() == pytest.approx(400, abs=10)
+
+
+def test_a_scan_with_doubts_gives_no_plain_all_clear(quiet, tmp_path):
+    with pytest.warns(UserWarning, match="The sheet option had no effect"):
+        scan(export(quiet, tmp_path / "data"), output=tmp_path / "output", sheet="June")
+    assert "No leak detected, but read" in (tmp_path / "output/report.html").read_text(encoding="utf-8")

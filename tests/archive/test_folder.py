@@ -36,6 +36,7 @@ def test_a_damaged_cache_is_worked_out_again(copied, scanned):
     assert findings(copied[1]) == findings(scanned[1])
 
 
+@pytest.mark.filterwarnings("ignore:Leaks may be missed")
 def test_a_format_1_folder_opens_and_is_extended(tmp_path):
     data, output = (shutil.copytree(FORMAT_1 / name, tmp_path / name) for name in ("data", "output"))
     saved = pfleak.Result.load(output / "results/leak-0001.json")
@@ -130,6 +131,7 @@ def test_a_sensor_that_is_in_no_file_is_an_error(quiet, tmp_path):
         scan(tmp_path)
 
 
+@pytest.mark.filterwarnings("ignore:Leaks may be missed")
 def test_the_order_of_day_and_month_is_settled_by_another_file_or_asked_for(quiet, tmp_path):
     for name, day in (("a.csv", "2025-06-12"), ("b.csv", "2025-06-13")):
         stamps = pd.date_range(day, periods=len(quiet), freq="s").strftime("%d/%m/%Y %H:%M:%S")

@@ -101,6 +101,8 @@ def test_init_prints_or_writes_a_draft(run):
         (f"{LOCATE} --report lab.toml", "already reads or writes"),
         (f"{LOCATE} --report r --output r", "already reads or writes"),
         ("locate *.csv --pipeline lab.toml --report lab.csv", "already reads or writes"),
+        (f"{LOCATE} --timezone Mars", "--timezone 'Mars' is unknown"),
+        ("simulate lab --output x.xlsx", "written as CSV"),
         ("init lab.csv --output lab.toml", "exists"),
         ("simulate lap --output x.csv", "Did you mean 'lab'"),
         ("simulate lab --output x.csv --set positon=3", "Did you mean 'position'"),
