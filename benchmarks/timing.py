@@ -37,9 +37,8 @@ def vectorised(kernel: Any) -> bool:
     options = {name: kernel.targetoptions[name] for name in ("fastmath", "error_model")}
     fresh = njit(kernel.signatures[0], **options)(kernel.py_func)
     widths = re.findall(r"fmul [a-z ]*<(\d+) x double>", fresh.inspect_llvm(fresh.signatures[0]))
-    print(
-        f"{kernel.__name__}: {len(widths)} vector multiplications, up to {max(map(int, widths), default=1)} wide"
-    )
+    widest = max(map(int, widths), default=1)
+    print(f"{kernel.__name__}: {len(widths)} vector products, up to {widest} wide")
     return bool(widths)
 
 

@@ -12,6 +12,7 @@ from pfleak.errors import SettingError
 @contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     """A path to write to, which takes the place of `path` once the block ends without an error."""
+    path = os.path.expanduser(path)
     try:
         if Path(path).exists() and not Path(path).is_file():
             # A pipe or a device, such as /dev/stdout, must be written to and never replaced.

@@ -74,7 +74,8 @@ def second_opinion(
     heights = np.abs(change) * layout.to_head
     suspect = int(heights.argmax())
     others = seen.present & (np.arange(len(change)) != suspect)
-    least = max(_ASTIR * heights[suspect], _ASTIR_FLOW * throughput * layout.pipeline.impedances[0])
+    floor = _ASTIR_FLOW * throughput * layout.pipeline.impedances[0]
+    least = max(_ASTIR * heights[suspect], floor)
     errors = seen.white_error(np.diag(layout.to_head))
     if (heights < _SURE_SIGMAS * errors).all():
         return "none", suspect  # the model is still ringing from something earlier
@@ -82,6 +83,10 @@ def second_opinion(
         return "line", suspect
     if len(seen.before) < _SHORTEST_CALM:
         return "sensor", suspect  # it was never steady, like a meter that is warming up
+    # A valve that closes as a leak opens can undo most of its effect elsewhere, but seldom all.
+    beyond_wander = heights > 2 * _SURE_SIGMAS * seen.error(np.diag(layout.to_head))
+    if (others & beyond_wander & (heights > max(_FAINTEST_ECHO * heights[suspect], floor))).any():
+        return "line", suspect
     groups = [
         group / group.sum() for group in (others & layout.is_flow, others & ~layout.is_flow) if group.any()
     ]

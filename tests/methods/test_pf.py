@@ -5,6 +5,7 @@ import pytest
 
 import pfleak
 from pfleak.datasets import fibre, field, lab, random_line, trunk
+from pfleak.datasets.rig import sensor_tables
 from tests.methods.lines import edited, with_only
 
 LAB = lab.pipeline
@@ -161,6 +162,27 @@ def test_a_leak_that_takes_many_crossings_to_open():
     result = pfleak.locate(record, record.pipeline)
     assert holds(result, record.leaks[0], 0.05 * record.pipeline.length)
     assert result.onset == pytest.approx(3.8, abs=0.2)
+
+
+@pytest.mark.parametrize(("position", "placed"), [(600, False), (2000, True)])
+def test_a_pump_that_slows_as_the_leak_opens_on_a_line_without_meters(position, placed):
+    pipe = {"length": 5000, "diameter": 0.15, "roughness": 1e-4, "wave_speed": 1100}
+    line = pfleak.Pipeline(pipe=pipe, sensors=sensor_tables([0, 1200, 2500, 3800, 5000], "bar"))
+    record = pfleak.simulate(
+        line,
+        duration=120,
+        sample_rate=5,
+        inlet={"speed": [[60, 1], [62, 0.97]]},
+        leaks=[{"position": position, "flow": 1e-3, "onset": 60, "opening_time": 0.5}],
+        sensors={"pressure": {"noise": "0.05 m"}},
+    )
+    result = pfleak.locate(record, line)
+    assert holds(result, record.leaks[0], 50) if placed else result.position_interval == (0, 1200)
+
+
+def test_a_valve_that_closes_as_the_leak_opens_does_not_hide_it():
+    record = lab.simulate(535, manoeuvre="valve")
+    assert holds(pfleak.locate(record, LAB), record.leaks[0], 30)
 
 
 def test_a_second_leak():

@@ -13,6 +13,7 @@ from pfleak.methods.bank.estimate import Estimate
 from pfleak.methods.bank.uncertainty import long_run_variance
 
 _MEASURED_SPEED_ERROR = 0.01
+_MASKING_SHARE = 0.05  # of the leak's wave
 _FEWEST_QUIET, _FEWEST_PASSING = 4, 16  # readings
 _PASSING_OUTLIERS = 0.15  # of the readings in the first two crossings
 _CLEAR_MISFIT = 6.0  # standard errors
@@ -91,9 +92,24 @@ class Findings:
 
     def irregularity(self, leak: int) -> float:
         """How far the flow leaves a single smooth opening, as a share of it."""
-        estimate = self.estimate
-        changes = self._smoothed[1][:, 2 + leak] * estimate.uncertainty.drift(estimate.model)[:, 2 + leak]
-        return float(np.ptp(np.cumsum(changes)) / 2 / max(self.flow(leak), 1e-300))
+        return float(np.ptp(self._disturbances[:, 2 + leak]) / 2 / max(self.flow(leak), 1e-300))
+
+    def masked_span(self, leak: int) -> tuple[float, float] | None:
+        """The leak's span, if only one sensor lies between it and an end that moved as it opened.
+
+        That sensor cannot say how much of the wave was the leak's, so any place in the span fits.
+        """
+        model, stretch = self.estimate.model, self.estimate.model.stretch
+        reach = math.exp(self.leaks[leak, wg.OPENING]) + stretch.transit + model.grid.step
+        moved = np.ptp(
+            self._disturbances[np.abs(model.times - self.leaks[leak, wg.OPENS]) <= reach, :2], axis=0
+        )
+        wave = self.flow(leak) * stretch.calibration.pipeline.impedances.mean()
+        least = max(_CLEAR_MISFIT * np.min(stretch.noise * stretch.wave_scale), _MASKING_SHARE * wave)
+        for (low, high), movement in zip((stretch.positions[:2], stretch.positions[-2:]), moved, strict=True):
+            if movement > least and not stretch.unseen and low < self.leaks[leak, wg.PLACE] < high:
+                return float(low), float(high)
+        return None
 
     def orifice_coefficients(self, leak: int) -> Floats:
         """λ by step."""
@@ -152,6 +168,10 @@ class Findings:
     @property
     def _first_onset(self) -> float:
         return min(map(self.onset, range(len(self.leaks))))
+
+    @cached_property
+    def _disturbances(self) -> Floats:
+        return np.cumsum(self._smoothed[1] * self.estimate.uncertainty.drift(self.estimate.model), axis=0)
 
     @cached_property
     def _smoothed(self) -> tuple[Floats, Floats]:

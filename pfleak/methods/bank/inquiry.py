@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pfleak.arrays import Ints
+from pfleak.arrays import Floats
 from pfleak.methods.bank.estimate import estimate, estimate_pair
 from pfleak.methods.bank.findings import Findings
 from pfleak.methods.bank.panels import leak_panels, signal_panels
@@ -58,6 +58,8 @@ class Inquiry:
                 f"{1000 * findings.flow(0):.2g} L/s cannot be told from their noise."
             )
             return
+        if len(alarms) == 1 and (masked := findings.masked_span(0)):
+            findings = self._beyond(masked, stretch, alarms) or findings
         self._report(findings, alarms, covered)
 
     def reconsider(self, stretch: Stretch, alarm: Alarm) -> None:
@@ -66,7 +68,7 @@ class Inquiry:
         posterior = findings.estimate.posteriors[0]
         inside = min(posterior.mean - stretch.span[0], stretch.span[1] - posterior.mean)
         clearance = 3.92 * inside / np.ptp(posterior.interval)
-        if findings.misfitting_sensors or clearance < _OFF_THE_END:
+        if findings.misfitting_sensors or findings.masked_span(0) or clearance < _OFF_THE_END:
             return
         if clearance >= _WELL_OFF_THE_END:
             self._report(findings, [alarm], 0)
@@ -93,20 +95,34 @@ class Inquiry:
         self.settings = self.settings or findings.settings
         self.wave_speed = self.wave_speed or findings.wave_speed
 
-    def _nodes(self, stretch: Stretch) -> Ints:
+    def _positions(self, stretch: Stretch) -> Floats:
         """The grid's nodes between the outermost sensors, or failing that the nearest one."""
-        places = np.array(stretch.span) * self.reaches / stretch.calibration.pipeline.length
+        spacing = stretch.calibration.pipeline.length / self.reaches
+        places = np.array(stretch.span) / spacing
         nodes = np.arange(np.floor(places[0] + 1e-9) + 1, places[1] - 1e-9)
-        return (nodes if len(nodes) else np.rint([places.mean()])).astype(np.int64)
+        return spacing * (nodes if len(nodes) else np.rint([places.mean()]))
 
     def _fitted(self, stretch: Stretch, alarms: list[Alarm]) -> Findings:
-        positions = self._nodes(stretch) * stretch.calibration.pipeline.length / self.reaches
-        return Findings(estimate(stretch, alarms, positions, self.bank))
+        return Findings(estimate(stretch, alarms, self._positions(stretch), self.bank))
+
+    def _beyond(self, masked: tuple[float, float], stretch: Stretch, alarms: list[Alarm]) -> Findings | None:
+        """A leak beside a moving end may only be standing in for that movement. Look for one further in."""
+        positions = self._positions(stretch)
+        positions = positions[(positions < masked[0]) | (positions > masked[1])]
+        if not len(positions):
+            return None
+        other = Findings(estimate(stretch, alarms, positions, self.bank))
+        sound = not (other.masked_span(0) or other.misfitting_sensors)
+        return other if sound and other.flow_significance(0) > _CLEAR_OF_WANDER else None
 
     def _pair(self, single: Findings, alarms: list[Alarm]) -> Findings | None:
         """Two distinct leaks that open together, if one fits badly or oddly and they fit well."""
         poor = single.misfitting_sensors
-        if len(alarms) > 1 or not (poor or single.irregularity(0) > _IRREGULAR_OPENING):
+        if (
+            len(alarms) > 1
+            or single.masked_span(0)
+            or not (poor or single.irregularity(0) > _IRREGULAR_OPENING)
+        ):
             return None
         # Two leaks can mimic one wrong sensor, and a wrong sensor shows before the leak too.
         calibration = single.estimate.model.stretch.calibration
@@ -141,6 +157,12 @@ class Inquiry:
                 "Likely causes: more leaks, swapped sensors, or a wrong unit, position or bore."
             )
             return _unplaced(alarm)
+        if masked := findings.masked_span(leak):
+            self.warnings.append(
+                "A pump or valve moved as the leak opened, and one sensor between them cannot tell their "
+                "waves apart. Only the span is known, and the flow is rough. A meter at that end would help."
+            )
+            return replace(_unplaced(alarm), position_interval=self._interval(stretch, *masked))
         found = Leak(
             position_interval=self._interval(stretch, *posterior.interval),
             leak_flow=findings.flow(leak),
@@ -154,7 +176,12 @@ class Inquiry:
                 "longer record would help."
             )
             return found
-        node = self._nodes(stretch)[findings.estimate.searches[leak].elimination.survivors[0]]
+        search = findings.estimate.searches[leak]
+        node = round(
+            search.positions[search.elimination.survivors[0]]
+            * self.reaches
+            / stretch.calibration.pipeline.length
+        )
         return replace(
             found, position=posterior.mean, node=node, orifice_coefficient=findings.orifice_coefficient(leak)
         )

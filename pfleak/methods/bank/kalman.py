@@ -11,7 +11,6 @@ import numpy as np
 
 from pfleak.arrays import Floats, Ints, inline_kernel, kernel
 
-
 TERMS_AT_ONCE = 3
 _VECTOR = 16  # rows of this many leave no scalar tail to a vector loop
 

@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from pfleak.arrays import Floats
 from pfleak.detection.events import Event
 from pfleak.methods.bank.calibration import calibrate, steady_levels
 from pfleak.methods.bank.stretch import Alarm, Stretch
@@ -18,6 +17,7 @@ from pfleak.signals.noise import noise_level
 _SAMPLES_BEFORE, _SAMPLES_AFTER, _SAMPLES_AFTER_CLOSING = 1000, 2000, 300
 _FEWEST_SAMPLES, _FLICKER_SAMPLES = 4, 30
 _MODEL_ERROR = 2e-3  # of the largest wave: no sensor is taken to be more exact than the model
+_HELD_SHARE, _LONGEST_HOLD = 0.3, 12
 LASTING_FAULTS = ("frozen", "settling", "jump")
 OPERATIONS = ("pump change", "valve change", "station offtake")
 
@@ -53,18 +53,22 @@ def between(traces: Sequence[Trace], first: float, last: float) -> list[Trace]:
     ]
 
 
-def noise_of(traces: Sequence[Trace]) -> Floats:
-    """Each trace's noise, as stated in the pipeline or else from its samples; never zero."""
-    return np.array(
-        [t.stated_noise or max(noise_level(t.values), 1e-9 * np.abs(t.values).max(), 1e-15) for t in traces]
-    )
+def _noise(trace: Trace) -> float:
+    """As stated in the pipeline, or else from the samples; never zero."""
+    noise = max(noise_level(trace.values), 1e-9 * np.abs(trace.values).max(), 1e-15)
+    steps = np.abs(np.diff(trace.values))
+    moves = steps[steps > 0]
+    # A tag that is coarse, or logged only on change, errs by up to a step for as long as it holds its value.
+    if 0 < len(moves) < _HELD_SHARE * len(steps):
+        noise = max(noise, np.median(moves) * math.sqrt(min(len(steps) / len(moves), _LONGEST_HOLD) / 12))
+    return trace.stated_noise or float(noise)
 
 
 def calibrated(pipeline: Pipeline, traces: Sequence[Trace], events: Sequence[Event], until: float) -> Stretch:
     """The traces as a stretch, calibrated on their start: up to `until`, or to an operation before that."""
     first = min(trace.time[0] for trace in traces)
     until = min([until, *(e.onset for e in events if e.kind in OPERATIONS and e.onset > first)])
-    noise = noise_of(traces)
+    noise = np.array([_noise(trace) for trace in traces])
     return Stretch(traces, noise, calibrate(pipeline, traces, steady_levels(traces, first, until), noise))
 
 
