@@ -33,6 +33,7 @@ _WORSE = 2.5
 _METER_LAG = 0.5
 _LEVEL_MEMORY = 32
 _OFFSET_TRANSITS = 4
+_REFACTOR_TICKS = 8  # the slope of friction changes slowly, and the divisions that it needs are the dear part
 
 # A link is a meter (the first two), or a node of the model with the reach that follows it.
 _LINK = np.dtype(
@@ -113,7 +114,7 @@ class Balance:
         fading = 1 / (1 + max(transit, unseen) + slowest)
         offset_ticks = max(_OFFSET_TRANSITS * pipeline.transit_time / tick, float(_LEVEL_MEMORY))
         self._constants = 1 / pipe.flows[1], wave_error, lag + unseen, fading, offset_ticks
-        self._state = np.zeros(5)
+        self._state = np.zeros(6)
 
     def push(self, rows: Rows, seams: Bools) -> Floats:
         """The balance of the next rows. `seams` marks those that follow an outage."""
@@ -156,28 +157,38 @@ class Balance:
 
 @inline_kernel
 def _coast(links: np.ndarray, friction: Floats, index: int, knots_per_flow: float, pace: float) -> None:
-    """Move a link's flow on as if no new head acted on it, and note the flow added per metre of such head."""
+    """Move a link's flow on as if no new head acted on it.
+
+    Unless `pace` is zero, first work out again the flow added per metre of such head.
+    """
     link = links[index]
     place = abs(link.flow) * knots_per_flow
-    knot = int(place) if place < friction.shape[1] - 2 else friction.shape[1] - 2
-    rise = friction[index, knot + 1] - friction[index, knot]
-    lost = math.copysign(friction[index, knot] + (place - knot) * rise, link.flow)
-    link.admittance = 1 / (pace * link.inertia + rise * knots_per_flow)
-    link.flow += link.admittance * (link.start - lost)
+    knot = np.uint64(min(place, friction.shape[1] - 2))
+    low = friction[index, knot]
+    rise = friction[index, knot + np.uint64(1)] - low
+    if pace:
+        link.admittance = 1 / (pace * link.inertia + rise * knots_per_flow)
+    link.flow += link.admittance * (link.start - math.copysign(low + (place - knot) * rise, link.flow))
 
 
 @inline_kernel
-def _advance(links: np.ndarray, friction: Floats, knots_per_flow: float, bias: float, pace: float) -> None:
+def _advance(
+    links: np.ndarray, friction: Floats, knots_per_flow: float, bias: float, pace: float, refactor: bool
+) -> None:
     """One implicit step of the model, 1/`pace` ticks long, solved as a tridiagonal system."""
     last = len(links) - 1
     for index in range(2, last):
-        _coast(links, friction, index, knots_per_flow, pace)
-    inflow, behind, links[last].flow = links[0].flow, 0.0, links[1].flow + bias
+        _coast(links, friction, index, knots_per_flow, pace if refactor else 0.0)
+    if refactor:
+        behind = 0.0
+        for index in range(2, last + 1):
+            node = links[index]
+            node.pivot = 1 / (pace * node.storage + node.conductance + node.admittance + behind)
+            behind = node.admittance * (1 - node.admittance * node.pivot)
+    inflow, links[last].flow = links[0].flow, links[1].flow + bias
     for index in range(2, last + 1):
         node = links[index]
-        node.source += pace * node.storage * node.head + inflow - node.flow
-        node.pivot = 1 / (pace * node.storage + node.conductance + node.admittance + behind)
-        behind = node.admittance * (1 - node.admittance * node.pivot)
+        node.source = inflow + (node.source + pace * node.storage * node.head - node.flow)
         inflow = node.flow + node.admittance * node.pivot * node.source
     ahead = 0.0
     for index in range(last, 1, -1):
@@ -207,7 +218,7 @@ def _run(
     offset_ticks: float,
     balance: Floats,
 ) -> None:
-    count, bias, level, pack, stored = state[0], state[1], state[2], state[3], state[4]
+    count, bias, level, pack, stored, stale = state[0], state[1], state[2], state[3], state[4], state[5]
     storage = conductance = 0.0
     for index in range(2, len(links)):
         storage += links[index].storage
@@ -243,7 +254,10 @@ def _run(
                 pressure += pull * storage / conductance
                 variance += (pulls[index] * noise[row, gauges[index]]) ** 2
             # After an outage one very long step brings the model to the new steady state.
-            _advance(links, friction, knots_per_flow, bias, 1e-6 if seams[row] else 1.0)
+            refactor = seams[row] or count >= stale
+            _advance(links, friction, knots_per_flow, bias, 1e-6 if seams[row] else 1.0, refactor)
+            if refactor:
+                stale = count + (1 if seams[row] else _REFACTOR_TICKS)
             previous, stored = stored, 0.0
             for index in range(2, len(links)):
                 node = links[index]
@@ -261,4 +275,4 @@ def _run(
             pressure,
         )
         balance[row, PACK], balance[row, DOUBT], balance[row, PACK_VARIANCE] = pack, doubt, variance
-    state[0], state[1], state[2], state[3], state[4] = count, bias, level, pack, stored
+    state[0], state[1], state[2], state[3], state[4], state[5] = count, bias, level, pack, stored, stale

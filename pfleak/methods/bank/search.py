@@ -21,6 +21,7 @@ _GENERATIONS = 2  # weighting, resampling and fission per window
 _MARGIN = 6.0  # in −2·log-likelihood: closer candidates cannot be separated yet
 _FEWEST_SURVIVORS = 2
 _FIRST_FISSION, _LAST_FISSION = 0.1, 0.02  # spread of the leak flow, as a share of it
+_LAST_FLOW = wg.FLOW - wg.LEAK_COLUMNS  # the column of the leak that is searched for
 _LONGEST_SEARCH = 200  # readings per sensor after the onset
 
 
@@ -59,9 +60,16 @@ def search(
         f"A bank of {len(positions)} candidates with {settings.particles} particles each",
         "Lower particles or reaches.",
     )
-    bank = _Bank(model, gains, prior, known, alarm, positions, settings)
+    plan = _Plan(model, gains, prior, known, alarm, settings)
+    filters: dict[int, _Filter] = {}
+
+    def advance(node: int, window: int) -> float:
+        if window == 0:  # on the worker's thread, like the rest of its work
+            filters[node] = _Filter(plan, positions[node])
+        return filters[node].advance(window)
+
     elimination = eliminate(
-        bank.advance,
+        advance,
         len(positions),
         settings.windows,
         share=settings.elimination_share,
@@ -69,89 +77,89 @@ def search(
         margin=_MARGIN,
         n_jobs=settings.n_jobs,
     )
-    return Search(positions, elimination, np.array([bank.best(node) for node in elimination.survivors]))
+    return Search(positions, elimination, np.array([filters[node].best() for node in elimination.survivors]))
 
 
-class _Bank:
+class _Plan:
+    """What candidates share: the state before the leak, each generation's steps, the random numbers."""
+
     def __init__(
-        self,
-        model: Model,
-        gains: Gains,
-        prior: Prior,
-        known: Floats,
-        alarm: Alarm,
-        positions: Floats,
-        settings: BankSettings,
+        self, model: Model, gains: Gains, prior: Prior, known: Floats, alarm: Alarm, settings: BankSettings
     ) -> None:
-        self.model, self.gains = model, gains
-        self.leak = len(known) - wg.LEAK_COLUMNS
+        self.model, self.gains, self.prior, self.alarm = model, gains, prior, alarm
+        stretch, count, generations = model.stretch, settings.particles, settings.windows * _GENERATIONS
         random = np.random.default_rng(settings.seed)
-        self.hypotheses = prior.clip(
-            self._first_particles(known, alarm, positions, settings.particles, random)
-        )
-        self.lanes = model.encode(self.hypotheses.reshape(-1, len(known))).reshape(self.hypotheses.shape)
+        self.particles = _first_particles(known, alarm, model.period, count, random)
+        spreads = np.geomspace(_FIRST_FISSION, _LAST_FISSION, generations)[:, None]
+        self.fission = 1 + spreads * random.standard_normal((generations, count))
+        self.pointers = (random.random((generations, 1)) + np.arange(count)) / count
 
-        opening = self.lanes[..., self.leak + wg.OPENS] - self.lanes[..., self.leak + wg.OPENING] / 2
-        first = int(np.clip(opening.min(), 0, model.steps - 1))
-        state = model.fresh_states(1)
-        model.advance(gains, self.lanes[0, :1], state, 0, first)
-        self.states = np.tile(state, (len(positions), settings.particles, 1))
-        self.ancestors = np.tile(np.arange(settings.particles), (len(positions), 1))
-        self.costs = np.zeros(len(positions))
+        leak = self.particles[:, -wg.LEAK_COLUMNS :]
+        earliest = np.min(leak[:, wg.OPENS] - np.exp(leak[:, wg.OPENING]) / 2) - stretch.transit / 2
+        first = min(model.step_at(earliest), model.steps - 1)
+        self.state = model.fresh_states(1)
+        model.advance(gains, model.encode(prior.clip(self.particles[0])), self.state, 0, first)
 
         # The opening tells most, so windows start short there and lengthen.
-        generations = settings.windows * _GENERATIONS
-        seen = model.stretch.unseen[1] if model.stretch.unseen else alarm.onset
-        last = model.step_at(seen + max(_LONGEST_SEARCH * model.period, 2 * model.stretch.settling))
+        seen = stretch.unseen[1] if stretch.unseen else alarm.onset
+        last = model.step_at(seen + max(_LONGEST_SEARCH * model.period, 2 * stretch.settling))
         onset = min(max(model.step_at(seen), first), last)
-        shortest = min(
-            (model.stretch.transit + 2 * model.period) / model.grid.step, (last - onset) / generations
-        )
+        shortest = min((stretch.transit + 2 * model.period) / model.grid.step, (last - onset) / generations)
         ends = onset + np.geomspace(max(shortest, 1), max(last - onset, 1), generations)
         self.edges = np.minimum(np.append(first, np.rint(ends)), model.steps).astype(np.int64)
-        spreads = np.geomspace(_FIRST_FISSION, _LAST_FISSION, generations)[:, None]
-        self.fission = 1 + spreads * random.standard_normal((generations, settings.particles))
-        self.pointers = (random.random((generations, 1)) + np.arange(settings.particles)) / settings.particles
 
-    def advance(self, node: int, window: int) -> float:
-        lanes, states = self.lanes[node], self.states[node]
-        for generation in range(window * _GENERATIONS, (window + 1) * _GENERATIONS):
-            lanes[:, self.leak + wg.FLOW] *= self.fission[generation]
-            innovations = self.model.advance(
-                self.gains, lanes, states, *self.edges[generation : generation + 2]
-            )
-            costs = np.fmin(np.einsum("ij,ij->i", innovations, innovations), 1e300)
-            weights = np.cumsum(np.exp(0.5 * (costs.min() - costs)))
-            self.costs[node] += costs.min() - 2 * np.log(weights[-1] / len(weights))
-            chosen = np.searchsorted(weights / weights[-1], self.pointers[generation])
-            lanes[:], states[:] = lanes.take(chosen, axis=0), states.take(chosen, axis=0)
-            self.ancestors[node] = self.ancestors[node, chosen]
-        return float(self.costs[node])
 
-    def best(self, node: int) -> Floats:
-        """The first particle with the most descendants, at the filter's final leak flow."""
-        hypothesis = self.hypotheses[node, np.bincount(self.ancestors[node]).argmax()].copy()
-        hypothesis[self.leak + wg.FLOW] = self.lanes[node, :, self.leak + wg.FLOW].mean()
-        return hypothesis
+def _first_particles(
+    known: Floats, alarm: Alarm, period: float, count: int, random: np.random.Generator
+) -> Floats:
+    """Hypotheses for a leak beside a sensor. Stratified draws cover each column evenly with few of them."""
+    draws = (random.permuted(np.tile(np.arange(count), (5, 1)), axis=1) + 0.5) / count * 2 - 1
+    particles = np.tile(known, (count, 1))
+    if len(known) == wg.LINE_COLUMNS + wg.LEAK_COLUMNS:
+        particles[:, wg.INLET_REFLECTION], particles[:, wg.OUTLET_REFLECTION] = 0.8 * draws[:2]
+    leak, opening = particles[:, -wg.LEAK_COLUMNS :], period * 3.0 ** (1 + draws[2])
+    shift = 0.25 * opening + draws[3] * (period + 0.25 * opening)
+    leak[:, wg.FLOW] = alarm.flow * 1.25 ** draws[4]
+    leak[:, wg.OPENS], leak[:, wg.OPENING] = alarm.onset + shift, np.log(opening)
+    if alarm.end is not None:
+        leak[:, wg.CLOSES], leak[:, wg.CLOSING] = alarm.end + shift, np.log(opening)
+    return particles
 
-    def _first_particles(
-        self, known: Floats, alarm: Alarm, positions: Floats, count: int, random: np.random.Generator
-    ) -> Floats:
-        stretch, period = self.model.stretch, self.model.period
-        # Stratified draws cover each column evenly with few particles.
-        draws = (random.permuted(np.tile(np.arange(count), (5, 1)), axis=1) + 0.5) / count * 2 - 1
-        particles = np.tile(known, (len(positions), count, 1))
-        if self.leak == wg.LINE_COLUMNS:
-            particles[..., wg.INLET_REFLECTION] = 0.8 * draws[0]
-            particles[..., wg.OUTLET_REFLECTION] = 0.8 * draws[1]
-        leak = particles[..., self.leak :]
-        opening = period * 3.0 ** (1 + draws[2])
+
+class _Filter:
+    """The SIR filter that assumes the leak is at one position."""
+
+    def __init__(self, plan: _Plan, position: float) -> None:
+        stretch, particles = plan.model.stretch, plan.particles.copy()
         travel = stretch.calibration.pipeline.travel_time
-        to_sensor = np.abs(travel(positions)[:, None] - travel(stretch.positions)).min(axis=1, keepdims=True)
-        shift = 0.25 * opening + draws[3] * (period + 0.25 * opening) - to_sensor
-        leak[..., wg.PLACE] = positions[:, None]
-        leak[..., wg.FLOW] = alarm.flow * 1.25 ** draws[4]
-        leak[..., wg.OPENS], leak[..., wg.OPENING] = alarm.onset + shift, np.log(opening)
-        if alarm.end is not None:
-            leak[..., wg.CLOSES], leak[..., wg.CLOSING] = alarm.end + shift, np.log(opening)
-        return particles
+        leak = particles[:, -wg.LEAK_COLUMNS :]
+        leak[:, wg.PLACE] = position
+        leak[:, [wg.OPENS, wg.CLOSES]] -= np.abs(travel(position) - travel(stretch.positions)).min()
+        self._plan, self._hypotheses = plan, plan.prior.clip(particles)
+        self._lanes, self._states = (
+            plan.model.encode(self._hypotheses),
+            np.tile(plan.state, (len(particles), 1)),
+        )
+        self._ancestors, self._cost = np.arange(len(particles)), 0.0
+
+    def advance(self, window: int) -> float:
+        """Spread, predict, weight and resample through a window. Returns −2·log-likelihood so far."""
+        plan = self._plan
+        for generation in range(window * _GENERATIONS, (window + 1) * _GENERATIONS):
+            self._lanes[:, _LAST_FLOW] *= plan.fission[generation]
+            steps = plan.edges[generation : generation + 2]
+            innovations = plan.model.advance(plan.gains, self._lanes, self._states, *steps)
+            costs = np.fmin(np.vecdot(innovations, innovations), 1e300)
+            weights = np.cumsum(np.exp(0.5 * (costs.min() - costs)))
+            self._cost += costs.min() - 2 * np.log(weights[-1] / len(weights))
+            chosen = np.searchsorted(weights / weights[-1], plan.pointers[generation])
+            self._lanes, self._states, self._ancestors = (
+                array.take(chosen, axis=0) for array in (self._lanes, self._states, self._ancestors)
+            )
+        return float(self._cost)
+
+    def best(self) -> Floats:
+        """The first particle with the most descendants, at the filter's final leak flow."""
+        hypothesis = self._hypotheses[np.bincount(self._ancestors).argmax()].copy()
+        hypothesis[_LAST_FLOW] = self._lanes[:, _LAST_FLOW].mean()
+        return hypothesis
