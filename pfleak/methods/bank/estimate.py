@@ -115,8 +115,7 @@ def _search_model(stretch: Stretch, alarms: list[Alarm]) -> tuple[Model, Prior, 
 
 def _refined(stretch: Stretch, alarms: list[Alarm], stage: _Stage, searches: list[Search]) -> Estimate:
     periods, first = resolutions(stretch), stage.fit.hypothesis
-    # The search has fitted the coarsest readings already; only a long way down needs them again.
-    for period in periods[1:] if len(periods) == 2 and periods[0] < 2.5 * periods[1] else periods:
+    for period in periods:
         hypothesis = stage.fit.hypothesis
         # Finer readings add nothing once they draw the whole front.
         last = period == periods[-1] or shortest_opening(hypothesis) > _READINGS_PER_FRONT * period

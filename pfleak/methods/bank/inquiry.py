@@ -21,8 +21,8 @@ _WIDEST_INTERVAL, _WIDEST_NOMINAL_INTERVAL = 0.65, 0.9
 _IRREGULAR_OPENING = 0.06  # of the leak's flow
 _CORRELATED = 2.0  # long-run over white variance
 _SOUND_SENSOR = 5.0  # tolerances
-# In standard errors.
-_CLEAR_FLOW, _CLEAR_OF_WANDER, _OFF_THE_END, _WELL_OFF_THE_END = 3.5, 4.5, 2.7, 4.0
+# In standard errors. The detector picks the most striking of many onsets, so its alarms must clear more.
+_CLEAR_FLOW, _CLEAR_OF_WANDER, _OFF_THE_END, _WELL_OFF_THE_END = 3.5, 5.0, 2.7, 4.0
 
 
 @dataclass

@@ -13,7 +13,7 @@ from pfleak.methods.bank.stretch import Stretch
 SEARCH_STEPS, FIT_STEPS = 4, 8
 _STEPS_PER_FRONT = 6
 _NOISES_PER_STEP = 4  # the clearer the wave, the finer the grid that its accuracy needs
-_SEARCH_READINGS_PER_TRANSIT = 8
+_SEARCH_READINGS_PER_TRANSIT = 12
 _RESOLUTION_RATIO = 3.5
 _WORK = 1.1e9  # multiply-adds for one pass of the covariance at the finest resolution
 
