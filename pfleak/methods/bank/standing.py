@@ -19,7 +19,7 @@ from pfleak.methods.bank.stretch import Alarm, Stretch
 from pfleak.records.traces import Trace
 
 _CLEAR = 4.5  # standard errors
-_SUPPORT = 5.0  # how much better, in χ², the pressures must fit with the meters' leak than without
+_SUPPORT = 3.0  # how much better, in χ², the pressures must fit with the meters' leak than without
 _METER_DISAGREEMENT = 0.08  # sound meters have been seen to differ by up to 6%
 _DRIFT_SHARE = 0.2  # of a sensor's tolerance: how far its offset may move from one record to another
 _MOST_SAMPLES = 2000
