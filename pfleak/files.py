@@ -1,12 +1,14 @@
-"""Writing files whole or not at all."""
+"""Writing files whole or not at all, and checking the format of those read back."""
 
+import json
 import os
 import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
-from pfleak.errors import SettingError
+from pfleak.errors import PfleakError, SettingError
 
 
 @contextmanager
@@ -38,3 +40,23 @@ def write_text(path: str | os.PathLike[str], text: str) -> None:
     """Write UTF-8 text atomically."""
     with replacing(path) as draft:
         draft.write_text(text, encoding="utf-8", errors="backslashreplace")
+
+
+def require_format_version(
+    version: object, known: int, error_type: type[PfleakError], path: object = None
+) -> None:
+    """Refuse what another release wrote. Without a `path`, the caller names the file."""
+    if version != known:
+        place = "" if path is None else f"{path}: "
+        raise error_type(f"{place}format_version {version!r} is unknown to this pfleak. Upgrade pfleak.")
+
+
+def read_manifest(path: Path, kind: str, version: int, refusal: str) -> dict[str, Any]:
+    """The JSON that marks an output folder as a `kind`. Anything else raises `refusal`."""
+    content = None
+    with suppress(FileNotFoundError, ValueError, RecursionError):
+        content = json.loads(path.read_bytes())
+    if not isinstance(content, dict) or content.get("format") != kind:
+        raise SettingError(refusal)
+    require_format_version(content.get("format_version"), version, SettingError, path)
+    return content

@@ -16,7 +16,7 @@ from pfleak.archive.lines import Line
 from pfleak.archive.spreadsheets import write_csv, write_workbook
 from pfleak.archive.survey import Survey
 from pfleak.errors import SettingError
-from pfleak.files import write_text
+from pfleak.files import read_manifest, write_text
 from pfleak.pipeline.model import Pipeline
 
 FORMAT_VERSION = 1
@@ -152,16 +152,9 @@ class Folder:
                     raise SettingError(f"{self.path}: another scan is writing there. Wait for it.") from None
 
     def _manifest(self) -> dict[str, Any]:
-        path, content = self.path / _MANIFEST, None
-        with suppress(ValueError, RecursionError):
-            content = json.loads(path.read_bytes())
-        if not isinstance(content, dict) or content.get("format") != _FORMAT:
-            raise SettingError(f"{path}: it is damaged, or not a scan's. Give a new or empty output folder.")
-        if (version := content.get("format_version")) != FORMAT_VERSION:
-            raise SettingError(
-                f"{path}: format_version {version!r} is unknown to this pfleak. Upgrade pfleak."
-            )
-        return content
+        path = self.path / _MANIFEST
+        refusal = f"{path}: it is damaged, or not a scan's. Give a new or empty output folder."
+        return read_manifest(path, _FORMAT, FORMAT_VERSION, refusal)
 
     def _write_manifest(self, content: Mapping[str, Any]) -> None:
         head = {"format": _FORMAT, "format_version": FORMAT_VERSION, "pfleak": __version__}

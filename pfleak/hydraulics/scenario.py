@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, model_validator
 
 from pfleak.errors import SettingError, suggestion
+from pfleak.files import require_format_version
 from pfleak.hydraulics.instruments import Rate
 from pfleak.pipeline.parts import Seconds, Table
 
@@ -50,8 +51,7 @@ def load_scenario(path: str | os.PathLike[str]) -> dict[str, Any]:
         raise SettingError(
             f"{path}: not valid TOML in UTF-8: {error}. Values with units need quotes."
         ) from None
-    if (version := table.pop("format_version", FORMAT_VERSION)) != FORMAT_VERSION:
-        raise SettingError(f"{path}: format_version {version!r} is unknown to this pfleak. Upgrade pfleak.")
+    require_format_version(table.pop("format_version", FORMAT_VERSION), FORMAT_VERSION, SettingError, path)
     known = ["leak" if name == "leaks" else name for name in ARGUMENTS]
     for key in table:
         if key not in known:

@@ -89,7 +89,6 @@ def ekf(
         doubts = ["The leak has no position: it changes the friction loss too little."]
         fields |= {"position": None, "orifice_coefficient": None}
     return episode.result(
-        record,
         doubts,
         position_interval=None if doubts or episode.rings else (float(bounds[0, -1]), float(bounds[1, -1])),
         settings={"drift": drift, "time_step": model.step},

@@ -94,9 +94,9 @@ class Episode:
         firsts = [max(int(np.searchsorted(trace.time, time)) - count, 0) for trace in self.traces]
         return np.array([t.values[i : i + count].mean() for t, i in zip(self.traces, firsts, strict=True)])
 
-    def result(self, record: Record, warnings: Sequence[str], **fields: Any) -> Result:
+    def result(self, warnings: Sequence[str], **fields: Any) -> Result:
         """The result for this leak, with the `fields` that the method found."""
-        fields |= {"onset": self.onset, "onset_time": record.timestamp(self.onset), "duration": self.duration}
+        fields |= {"onset": self.onset, "duration": self.duration}
         return Result(detected=True, warnings=(*self.warnings, *warnings), **fields)
 
 
@@ -276,9 +276,8 @@ def _from_baseline(scene: Scene, baseline: Record) -> list[Floats]:
 def _resistance_and_settling(calibration: Calibration, period: float) -> tuple[float, float]:
     """The line's dH/dQ, and the time for waves to fade and the line pack to drain."""
     pipeline = calibration.pipeline
-    nudge, impedance = 1e-3 * pipeline.sections[0].area, float(pipeline.impedances.mean())
-    losses = loss_from_inlet(pipeline, calibration.flow + np.array([-nudge, nudge]), pipeline.length)
-    damping = max(calibration.friction * float(np.ptp(losses)) / (2 * nudge) / impedance, 0.02)
+    impedance = float(pipeline.impedances.mean())
+    damping = max(float(calibration.resistance(pipeline.length)) / impedance, 0.02)
     return damping * impedance, max(pipeline.transit_time * (3 + max(damping / 2, 1 / damping)), 16 * period)
 
 

@@ -49,9 +49,7 @@ def gradient(
     settling = positive_setting("settling_time", settling_time, "s")
     require("gradient", traces(record, pipeline))
     scene = survey(record, pipeline, detect(record, pipeline))
-    return place_leaks(
-        record, scene, partial(_place, variant=variant, settling=settling), {"variant": variant}
-    )
+    return place_leaks(scene, partial(_place, variant=variant, settling=settling), {"variant": variant})
 
 
 def _place(scene: Scene, event: Event, finding: Finding, variant: str, settling: float | None) -> None:

@@ -57,7 +57,7 @@ def npw(
     else:
         scene = survey(record, pipeline, detect(record, pipeline))
     place = partial(_place, picker=picker, speed=speed)
-    return place_leaks(record, scene, place, {"picker": picker, "wave_speed": speed})
+    return place_leaks(scene, place, {"picker": picker, "wave_speed": speed})
 
 
 def position_in_span(span: float, wave_speed: float, lag: float) -> float:

@@ -94,9 +94,9 @@ class _Check:
         stray, friction = self._stray(self.calibration), self._friction(self.calibration)
         if not impossible and stray < _ODD and friction < _ODD_FRICTION:
             return [], []
-        swap, unit = self._swap(), self._unit()
-        if swap:
+        if swap := self._swap():
             return [swap], []
+        unit = self._unit()
         cause = impossible or (self._stray_text() if stray >= _ODD else self._friction_text())
         text = f"{cause} {unit or 'Check the units, sensor positions, elevations and bore in the pipeline.'}"
         if impossible or stray >= _WRONG or friction >= _WRONG_FRICTION:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from pfleak.errors import RecordError
-from pfleak.files import write_text
+from pfleak.files import require_format_version, write_text
 from pfleak.methods.evidence import Coverage, Panel, Series
 from pfleak.methods.plain import FrozenMapping, finite, finite_pair, jsonable
 from pfleak.pipeline.model import Pipeline
@@ -188,7 +188,5 @@ def _saved_content(path: str | os.PathLike[str]) -> dict[str, Any]:
         raise RecordError(f"{path}: not valid JSON ({error}). {advice}.") from None
     if not isinstance(content, dict) or content.pop("format", None) != _FORMAT:
         raise RecordError(f"{path}: not a saved result. {advice}.")
-    version = content.pop("format_version", None)
-    if version != FORMAT_VERSION:
-        raise RecordError(f"{path}: format_version {version!r} is unknown to this pfleak. Upgrade pfleak.")
+    require_format_version(content.pop("format_version", None), FORMAT_VERSION, RecordError, path)
     return content

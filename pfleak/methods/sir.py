@@ -87,7 +87,6 @@ def sir(
     fit, places = final.fit, bank.layout.positions[first.nodes]
     bank_panels = elimination_panel(first.elimination, places), _cost_panel(first, places, fit.position)
     return episode.result(
-        record,
         [*_ambiguity(bank.layout.positions, final.contenders), *doubts],
         node=final.node,
         settings=asdict(settings)

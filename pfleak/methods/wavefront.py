@@ -33,7 +33,7 @@ def wavefront(record: Record, pipeline: Pipeline, *, picker: str = "gaussian") -
     require_choice("picker", picker, PICKERS)
     require("wavefront", traces(record, pipeline))
     scene = survey(record, pipeline, detect(record, pipeline))
-    return place_leaks(record, scene, partial(_place, picker=picker), {"picker": picker})
+    return place_leaks(scene, partial(_place, picker=picker), {"picker": picker})
 
 
 def _place(scene: Scene, event: Event, finding: Finding, picker: str) -> None:

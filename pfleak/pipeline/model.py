@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from pfleak.arrays import Floats, Ints
 from pfleak.errors import PipelineError, suggestion
-from pfleak.files import write_text
+from pfleak.files import require_format_version, write_text
 from pfleak.pipeline.parts import Fluid, Section, Sensor
 from pfleak.pipeline.route import Route, load_route
 from pfleak.pipeline.units import GRAVITY
@@ -99,9 +99,7 @@ class Pipeline:
     def from_dict(cls, table: Mapping[str, Any]) -> "Pipeline":
         """Build from the keys of a pipeline file."""
         arguments = dict(table)
-        version = arguments.pop("format_version", FORMAT_VERSION)
-        if version != FORMAT_VERSION:
-            raise PipelineError(f"format_version {version!r} is unknown to this pfleak. Upgrade pfleak.")
+        require_format_version(arguments.pop("format_version", FORMAT_VERSION), FORMAT_VERSION, PipelineError)
         for key in arguments:
             if key not in _FILE_KEYS:
                 raise PipelineError(f"unknown key {key!r}. {suggestion(str(key), _FILE_KEYS)}")

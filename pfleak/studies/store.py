@@ -16,7 +16,7 @@ import numpy as np
 
 from pfleak import __version__
 from pfleak.errors import SettingError
-from pfleak.files import write_text
+from pfleak.files import read_manifest, write_text
 from pfleak.studies.trial import Row
 
 FORMAT_VERSION = 1
@@ -56,17 +56,11 @@ class Store:
         return self.folder / "rows" / f"{record}.json"
 
     def _claim(self) -> None:
-        path, content = self.folder / _MANIFEST, None
+        path = self.folder / _MANIFEST
         if all(entry.name.startswith(".") for entry in self.folder.iterdir()):
             write_text(path, json.dumps({"format": _FORMAT, "format_version": FORMAT_VERSION}) + "\n")
-        with suppress(FileNotFoundError, ValueError, RecursionError):
-            content = json.loads(path.read_bytes())
-        if not isinstance(content, dict) or content.get("format") != _FORMAT:
-            raise SettingError(f"{self.folder}: the folder is not a study's. Give a new or empty one.")
-        if (version := content.get("format_version")) != FORMAT_VERSION:
-            raise SettingError(
-                f"{path}: format_version {version!r} is unknown to this pfleak. Upgrade pfleak."
-            )
+        refusal = f"{self.folder}: the folder is not a study's. Give a new or empty one."
+        read_manifest(path, _FORMAT, FORMAT_VERSION, refusal)
 
 
 class Digests:

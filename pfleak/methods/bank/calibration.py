@@ -49,6 +49,12 @@ class Calibration:
         loss = self.friction * loss_from_inlet(self.pipeline, self.flow, position)
         return self.inlet_head - loss - self.pipeline.elevation(position)
 
+    def resistance(self, position: ArrayLike) -> Floats:
+        """d(head loss)/d(flow) from the inlet to `position`."""
+        nudge = 1e-3 * self.pipeline.sections[0].area
+        losses = loss_from_inlet(self.pipeline, self.flow + np.array([-nudge, nudge]), position)
+        return self.friction * (losses[..., 1] - losses[..., 0]) / (2 * nudge)
+
 
 def lengths_from_inlet(pipeline: Pipeline, position: ArrayLike) -> Floats:
     """How many metres of each section lie before `position`."""

@@ -108,7 +108,7 @@ def _before_next(stretch: Stretch, alarms: list[Alarm]) -> Stretch:
 def _search_model(stretch: Stretch, alarms: list[Alarm]) -> tuple[Model, Prior, Uncertainty]:
     """The coarsest model, with ends that may move, and room for the misfit of a few particles."""
     model = Model(stretch, resolutions(stretch)[0], fewest_steps(stretch, SEARCH_STEPS), 1.0, len(alarms))
-    wave = alarms[-1].flow * stretch.calibration.pipeline.impedances.mean()
+    wave = stretch.wave_of(alarms[-1].flow)
     misfit = (_SEARCH_MISFIT * wave / stretch.wave_scale)[model.readings.sensor]
     return model, make_prior(model, alarms), replace(first_guess(model), excess=misfit**2)
 

@@ -104,8 +104,8 @@ class Findings:
         moved = np.ptp(
             self._disturbances[np.abs(model.times - self.leaks[leak, wg.OPENS]) <= reach, :2], axis=0
         )
-        wave = self.flow(leak) * stretch.calibration.pipeline.impedances.mean()
-        least = max(_CLEAR_MISFIT * np.min(stretch.noise * stretch.wave_scale), _MASKING_SHARE * wave)
+        wave = stretch.wave_of(self.flow(leak))
+        least = max(_CLEAR_MISFIT * stretch.least_noise, _MASKING_SHARE * wave)
         for (low, high), movement in zip((stretch.positions[:2], stretch.positions[-2:]), moved, strict=True):
             if movement > least and not stretch.unseen and low < self.leaks[leak, wg.PLACE] < high:
                 return float(low), float(high)
@@ -153,7 +153,7 @@ class Findings:
         wander = max(self.wander[sensor], self.wander.mean())
         deviation = stretch.noise[sensor] * math.sqrt(wander / model.readings.count[own].mean())
         flow = sum(map(self.flow, range(model.leaks)))
-        wave = flow * stretch.calibration.pipeline.impedances.mean()
+        wave = stretch.wave_of(flow)
 
         leaking = residuals[self._fully_open(model.leaks - 1, time)]
         error = deviation * math.sqrt(1 / quiet.sum() + 1 / len(leaking))

@@ -23,13 +23,11 @@ _TABLE_POINTS = 1025
 class Grid:
     """Junctions in metres from the inlet, the time step, and the model on them.
 
-    `speed` is the wave speed, over the nominal, for which the reaches are whole steps long.
     `slowdown` exceeds 1 when waves are far too quick for the sampling and the model slows them.
     """
 
     junctions: Floats
     step: float
-    speed: float
     slowdown: float
     line: Waveguide
 
@@ -99,7 +97,7 @@ def make_grid(
         leaks,
         sensors,
     )
-    return Grid(junctions, step, speed, slowdown, line)
+    return Grid(junctions, step, slowdown, line)
 
 
 def _cut(joints: Floats, reach_steps: float) -> tuple[Floats, np.ndarray]:

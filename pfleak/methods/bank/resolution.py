@@ -26,8 +26,8 @@ def finest_steps(stretch: Stretch, period: float, hypothesis: Floats) -> float:
     """Steps for a wave to cross in the last fit: enough to draw a sharp front, as far as the work allows."""
     opening = shortest_opening(hypothesis)
     steps = fewest_steps(stretch, FIT_STEPS)
-    wave = hypothesis[wg.LINE_COLUMNS + wg.FLOW] * stretch.calibration.pipeline.impedances.mean()
-    clarity = wave / np.min(stretch.noise * stretch.wave_scale)
+    wave = stretch.wave_of(hypothesis[wg.LINE_COLUMNS + wg.FLOW])
+    clarity = wave / stretch.least_noise
     wanted = max(
         _STEPS_PER_FRONT * stretch.transit / max(opening, period / 2),
         min(clarity / _NOISES_PER_STEP, 2 * ENOUGH_REACHES),

@@ -1,6 +1,6 @@
 """The default bank: a Rao–Blackwellised SIR filter for each candidate node.
 
-A particle holds what enters the model non-linearly: the leak's flow and timing, the wave speed and
+A particle holds what enters the model non-linearly: the leak's flow and timing, and
 how the ends reflect. Waves, movements of the ends and sensor offsets are marginalised by the shared
 Kalman gains. All candidates use the same random numbers, so that chance does not rank them.
 """
@@ -86,7 +86,7 @@ class _Plan:
     def __init__(
         self, model: Model, gains: Gains, prior: Prior, known: Floats, alarm: Alarm, settings: BankSettings
     ) -> None:
-        self.model, self.gains, self.prior, self.alarm = model, gains, prior, alarm
+        self.model, self.gains, self.prior = model, gains, prior
         stretch, count, generations = model.stretch, settings.particles, settings.windows * _GENERATIONS
         random = np.random.default_rng(settings.seed)
         self.particles = _first_particles(known, alarm, model.period, count, random)

@@ -140,12 +140,7 @@ def _leak_patterns(stretch: Stretch, misfits: Floats, errors: Floats) -> tuple[F
     """
     calibration, is_flow = stretch.calibration, stretch.is_flow
     places = np.linspace(*stretch.span, 41)[1:-1]
-    nudge = 1e-3 * calibration.pipeline.sections[0].area
-    flows = calibration.flow + np.array([-nudge, nudge])
-    at_sensors, at_places = (
-        calibration.friction * np.diff(loss_from_inlet(calibration.pipeline, flows, x))[:, 0] / (2 * nudge)
-        for x in (stretch.positions, places)
-    )
+    at_sensors, at_places = calibration.resistance(stretch.positions), calibration.resistance(places)
     downstream = stretch.positions > places[:, None]
     patterns = np.where(downstream, np.where(is_flow, -1.0, at_sensors - at_places[:, None]), 0.0)
     free: Floats = np.column_stack([1.0 * is_flow, ~is_flow, ~is_flow * at_sensors]) / errors[:, None]

@@ -82,6 +82,15 @@ class Stretch:
         return 2 * head_per_unit(self.calibration.pipeline, self.is_flow, self.positions)
 
     @cached_property
+    def least_noise(self) -> float:
+        """The best sensor's noise, as the change of an invariant."""
+        return float(np.min(self.noise * self.wave_scale))
+
+    def wave_of(self, flow: float) -> float:
+        """The change of an invariant that a leak of `flow` sends out."""
+        return float(flow * self.calibration.pipeline.impedances.mean())
+
+    @cached_property
     def largest_wave(self) -> float:
         """The largest departure from a steady level, as the change of an invariant."""
         levels = self.calibration.levels

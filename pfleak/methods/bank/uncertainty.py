@@ -49,8 +49,7 @@ class Uncertainty:
             drift[:, column] = np.diff(np.interp(edges, self.times, movement))
         stretch = model.stretch
         settling = max(_WANDER_SAMPLES * stretch.period, stretch.transit)
-        quietest = np.min(stretch.noise * stretch.wave_scale)
-        drift[:, :2] += quietest**2 * stretch.period * model.grid.step / settling**2
+        drift[:, :2] += stretch.least_noise**2 * stretch.period * model.grid.step / settling**2
         if stretch.unseen:
             first, last = (model.step_at(time) for time in stretch.unseen)
             drift[first:last, :2] += (_UNSEEN_WAVES * stretch.largest_wave) ** 2 / max(last - first, 1)

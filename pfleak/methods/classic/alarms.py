@@ -72,7 +72,7 @@ def survey(record: Record, pipeline: Pipeline, events: Sequence[Event]) -> Scene
 
 
 def place_leaks(
-    record: Record, scene: Scene, place: Callable[[Scene, Event, Finding], None], settings: Mapping[str, Any]
+    scene: Scene, place: Callable[[Scene, Event, Finding], None], settings: Mapping[str, Any]
 ) -> Result:
     """Call `place` on each leak of the scene. It raises `Undetermined` where it cannot tell the position."""
     leaks, panels, warnings, speeds, used = [], [], list(scene.warnings), [], dict(settings)
@@ -82,7 +82,7 @@ def place_leaks(
             place(scene, event, finding)
         except Undetermined as reason:
             finding.warnings.append(f"The leak at {event.onset:.4g} s has no position: {reason}.")
-        leaks.append(_leak(record, scene, event, finding))
+        leaks.append(_leak(scene, event, finding))
         panels += finding.panels
         warnings += finding.warnings
         speeds += [finding.wave_speed] if finding.wave_speed else []
@@ -108,7 +108,7 @@ def positive_setting(name: str, value: float | str | None, si_unit: str) -> floa
     return number
 
 
-def _leak(record: Record, scene: Scene, event: Event, finding: Finding) -> Leak:
+def _leak(scene: Scene, event: Event, finding: Finding) -> Leak:
     place, flow = finding.place, finding.leak_flow
     head = _pressure_head(scene, event, place.position) if place else 0.0
     return Leak(
@@ -117,7 +117,6 @@ def _leak(record: Record, scene: Scene, event: Event, finding: Finding) -> Leak:
         leak_flow=flow,
         orifice_coefficient=flow / math.sqrt(head) if flow and head > 0 else None,
         onset=finding.onset,
-        onset_time=record.timestamp(finding.onset),
         duration=None if event.end is None else event.end - event.onset,
     )
 
