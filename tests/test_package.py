@@ -10,7 +10,7 @@ import pfleak
 
 PACKAGE = Path(pfleak.__file__).parent
 LAYERS = [
-    *("errors", "compiling", "arrays", "files", "memory", "settings", "parallel"),
+    *("errors", "compiling", "arrays", "bundles", "files", "memory", "settings", "parallel"),
     *("estimation", "pipeline", "records", "hydraulics", "datasets", "signals", "preparation", "detection"),
     "methods",
     *("archive", "studies", "report", "cli", "__main__"),

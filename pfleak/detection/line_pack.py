@@ -95,7 +95,7 @@ class LinePack:
         self.blind_shares = sum(
             (1.0 * ((middles > low) & (middles < high)) for low, high in self.blind), 0 * middles
         )
-        self._state, self._step = model.steady_states(1)[0], 0
+        self._state, self._step = model.steady_states(1), 0
 
     def push(self, sources: Floats, restart: bool) -> Floats:
         """Each reach's head and net inflow for the next rows. A `restart` first settles on the first row."""

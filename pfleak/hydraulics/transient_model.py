@@ -119,15 +119,16 @@ class TransientModel:
         readings: Observations,
         gains: Floats,
         history: Floats = _NO_HISTORY,
+        changes: Floats | float = 0.0,
     ) -> Floats:
         """Move `states` through a range of steps, and return each reading there less what was expected.
 
-        `lanes` are encoded, and `gains` has a row per reading. `history` gets the last lane's leak flow
-        and pressure head, by step and leak.
+        `lanes` are encoded, a row for each state or one for all, and `gains` has a row per reading. `history` gets the first lane's leak flow
+        and pressure head, by step and leak. `changes` are added to the readings, by lane.
         """
         start, stop = readings.step.searchsorted(steps).tolist()
-        innovations = np.empty((len(lanes), stop - start))
-        work, steps = Work.for_lanes(self.line, lanes), (int(steps[0]), int(steps[1]))
+        innovations = np.add(readings.value[start:stop], changes, out=np.empty((len(states), stop - start)))
+        work, steps = self._room(lanes, states), (int(steps[0]), int(steps[1]))
         characteristics.advance(
             self.line, work, self.taps, readings, gains, lanes, states, steps, start, innovations, history
         )
@@ -139,7 +140,7 @@ class TransientModel:
         Returns each reach's head and its inflow less outflow, with shape (steps, 2, reaches).
         """
         out = np.empty((len(sources), 2, len(self.line.delay)))
-        characteristics.drive(self.line, Work.for_lanes(self.line, lane), lane, state, step, sources, out)
+        characteristics.drive(self.line, self._room(lane, state), lane, state, step, sources, out)
         return out
 
     def linearised(
@@ -154,10 +155,10 @@ class TransientModel:
         named["unsteady"] = named["curvature"] = named["creep"] = named["leaks"]["flow"] = 0
         states = self.steady_states(self.size)
         np.fill_diagonal(states, 1.0)
-        outputs, work = np.empty((self.size, len(sensors))), Work.for_lanes(self.line, lane[None])
+        outputs, work = np.empty((self.size, len(sensors))), self._room(lane, states)
         characteristics.observe(self.line, work, self.taps, lane[None], states, sensors, ages, outputs)
         unread = readings._replace(step=readings.step[:0])
-        self.advance(lane[None].repeat(self.size, axis=0), states, (0, 1), unread, np.zeros((0, 0)))
+        self.advance(lane[None], states, (0, 1), unread, np.zeros((0, 0)))
         return sparse_rows(states[:, : self.line.width].T), sparse_rows(outputs.T)
 
     @property
@@ -174,6 +175,9 @@ class TransientModel:
         if heads is None or heads.max() <= _LOWEST_HEAD:
             return positions, np.full(len(positions), _UNKNOWN_HEAD)
         return positions, np.maximum(heads, _LOWEST_HEAD)
+
+    def _room(self, lanes: Floats, states: Floats) -> Work:
+        return Work.room(self.line, lanes.shape[-1], states.shape[-1])
 
     def _built(self, flow_span: float, zones: Sequence[float], unsteady: bool) -> Line:
         steady, chain, reaches = self.steady, self.steady.chain, self.reaches

@@ -151,18 +151,14 @@ class LineFilter:
 
     def marginal(self, gains: Gains, hypothesis: Floats, timing: Timing) -> Marginal:
         """What the sensors' delays would do to the standardised innovations."""
-        lanes, seen = self.model.encode(hypothesis), self.observations
-
-        def innovations(change: Floats | float) -> Floats:
-            readings, states = seen._replace(value=seen.value + change), self.model.steady_states(1)
-            return self.model.advance(lanes, states, (0, self.steps), readings, gains.gains)[0]
-
-        usual, patterns = innovations(0.0), timing.patterns(self.readings)
-        effects = np.zeros_like(patterns)
-        for effect, pattern in zip(effects, patterns, strict=True):
-            if size := np.abs(pattern / np.sqrt(gains.variances)).max():
-                effect[:] = size * (innovations(pattern / size) - usual)
-        return Marginal(effects / np.sqrt(gains.variances), timing.offsets)
+        patterns, deviations = timing.patterns(self.readings), np.sqrt(gains.variances)
+        sizes = np.abs(patterns / deviations).max(axis=1, keepdims=True)
+        changes = np.vstack([0 * deviations, patterns / np.where(sizes, sizes, 1)])
+        lane, states = self.model.encode(hypothesis), self.model.steady_states(len(changes))
+        found = self.model.advance(
+            lane, states, (0, self.steps), self.observations, gains.gains, changes=changes
+        )
+        return Marginal(sizes * (found[1:] - found[0]) / deviations, timing.offsets)
 
     def started(self, gains: Gains, lanes: Floats) -> Floats:
         """Each lane's state at `gains.step`."""
