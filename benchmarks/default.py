@@ -12,7 +12,7 @@ import numpy as np
 from timing import SHARED, finish, seconds_of, side_by_side, speed_up, vectorised
 
 import pfleak
-from pfleak.estimation.kalman import fill_gains
+from pfleak.estimation.kalman import propagate
 from pfleak.hydraulics.characteristics import advance
 
 RECORDS = 6
@@ -117,4 +117,4 @@ def as_a_process() -> bool:
 if __name__ == "__main__":
     outcomes = [*against_yardstick(), ten_times_longer(), on_two_threads(), as_a_process()]
     outcomes += on_working_lines() if "--working" in sys.argv else []
-    finish([*outcomes, vectorised(advance), vectorised(fill_gains)])
+    finish([*outcomes, vectorised(advance), vectorised(propagate)])

@@ -200,8 +200,8 @@ def scatter(matrix: Floats, row: Bundle, column: Bundle, value: Bundle) -> None:
 
 
 def bundled(array: Floats) -> Bundles:
-    """A view of an array in C order whose last axis is the `WIDTH` lanes. It does not keep the array alive."""
-    return array[..., 0]
+    """A view in which each `WIDTH` numbers along a row are one bundle. The array must be in C order."""
+    return array
 
 
 def _entries(context: Any, builder: Any, matrix: Any, row: Any, column: Any) -> list[Any]:
@@ -227,12 +227,13 @@ def _scatter(context: Any, builder: Any, signature: Any, given: Any) -> Any:
 def _bundled(context: Any, builder: Any, signature: Any, given: Any) -> Any:
     source = context.make_array(signature.args[0])(context, builder, given[0])
     view = context.make_array(signature.return_type)(context, builder)
+    (*shape, length), size = cgutils.unpack_tuple(builder, source.shape), cgutils.intp_t(8 * WIDTH)
     context.populate_array(
         view,
         data=builder.bitcast(source.data, view.data.type),
-        shape=cgutils.unpack_tuple(builder, source.shape)[:-1],
-        strides=cgutils.unpack_tuple(builder, source.strides)[:-1],
-        itemsize=8 * WIDTH,
+        shape=[*shape, builder.sdiv(length, cgutils.intp_t(WIDTH))],
+        strides=[*cgutils.unpack_tuple(builder, source.strides)[:-1], size],
+        itemsize=size,
         meminfo=None,
     )
     return view._getvalue()
@@ -242,7 +243,7 @@ _define(gather, lambda *_: _BUNDLE(_MATRIX, _BUNDLE, _BUNDLE), _gather, _MATRIX,
 _define(scatter, lambda *_: types.none(_MATRIX, *[_BUNDLE] * 3), _scatter, _MATRIX, *[_BundleType] * 3)
 _define(
     bundled,
-    lambda array: types.Array(_BUNDLE, array.ndim - 1, "C", aligned=False)(array),
+    lambda array: types.Array(_BUNDLE, array.ndim, "C", aligned=False)(array),
     _bundled,
     types.Array,
 )

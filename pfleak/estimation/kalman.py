@@ -10,9 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pfleak.arrays import Floats, Ints, aligned_zeros, in_place_kernel, inline_kernel, kernel
+from pfleak.arrays import Floats, Ints, aligned_zeros, in_place_kernel, inline_kernel
+from pfleak.bundles import WIDTH, Bundles, bundle, bundled
 
 TERMS_AT_ONCE = 3
+_READINGS_AT_ONCE = 4
 
 
 class Rows(NamedTuple):
@@ -53,20 +55,21 @@ def _rotated(index: int, now: int, ring: int) -> np.uint64:
 
 @inline_kernel
 def _combine(
-    rows: Rows, row: int, matrix: Floats, now: int, ring: int, into: Floats, start: int, fresh: bool
+    rows: Rows, row: int, matrix: Bundles, now: int, ring: int, into: Bundles, span: tuple[int, int], fresh: bool
 ) -> None:
-    """Add rows[row] · matrix[:, start:] to `into`, or to nothing if `fresh`; three terms to a pass."""
+    """Add rows[row] · matrix to `into`, or to nothing if `fresh`, over a `span` of its bundles."""
     for entry in range(0, rows.column.shape[1], TERMS_AT_ONCE):
         u, v, w = rows.weight[row, entry], rows.weight[row, entry + 1], rows.weight[row, entry + 2]
-        first = matrix[_rotated(rows.column[row, entry], now, ring), start:]
-        second = matrix[_rotated(rows.column[row, entry + 1], now, ring), start:]
-        third = matrix[_rotated(rows.column[row, entry + 2], now, ring), start:]
-        if fresh and entry == 0:
-            for column in range(len(into)):
-                into[column] = u * first[column] + v * second[column] + w * third[column]
-        elif u != 0 or v != 0 or w != 0:
-            for column in range(len(into)):
-                into[column] += u * first[column] + v * second[column] + w * third[column]
+        if u == 0 and v == 0 and w == 0 and not fresh:
+            continue
+        first = matrix[_rotated(rows.column[row, entry], now, ring)]
+        second = matrix[_rotated(rows.column[row, entry + 1], now, ring)]
+        third = matrix[_rotated(rows.column[row, entry + 2], now, ring)]
+        for signed in range(span[0], span[1]):
+            index = np.uint64(signed)
+            so_far = bundle(0.0) if fresh else into[index]
+            into[index] = so_far + u * first[index] + v * second[index] + w * third[index]
+        fresh = False
 
 
 @inline_kernel
@@ -80,29 +83,32 @@ def _dot(rows: Rows, row: int, vector: Floats, now: int, ring: int) -> float:
 @inline_kernel
 def _predict(transition: Rows, covariance: Floats, now: int, ring: int) -> None:
     """Rewrite the newest slot's rows of the covariance, then its columns, then where the two cross."""
-    width = len(transition.column)
-    newest = covariance[now : now + width]
+    width, matrix = len(transition.column), bundled(covariance)
     for row in range(width):
-        _combine(transition, row, covariance, now, ring, newest[row], 0, True)
+        _combine(transition, row, matrix, now, ring, matrix[now + row], (0, matrix.shape[1]), True)
     for other in range(len(covariance)):
         if not now <= other < now + width:
-            target = covariance[other, now:]
             for row in range(width):
-                target[row] = newest[row, other]
+                newest = np.uint64(now + row)
+                covariance[other, newest] = covariance[newest, other]
+    crossing = now // WIDTH, (now + width - 1) // WIDTH + 1
     for row in range(width):
-        _combine(transition, row, covariance, now, ring, newest[row, now : now + width], now, True)
+        _combine(transition, row, matrix, now, ring, matrix[now + row], crossing, True)
 
 
 @inline_kernel
 def _downdate(covariance: Floats, pending: Floats) -> None:
-    """covariance −= pendingᵀ · pending, and clear `pending`. One pass serves four readings."""
-    first, second, third, fourth = pending[0], pending[1], pending[2], pending[3]
-    for row in range(len(covariance)):
-        target, t, u, v, w = covariance[row], first[row], second[row], third[row], fourth[row]
-        for column in range(len(target)):
-            target[column] -= t * first[column] + u * second[column] + v * third[column] + w * fourth[column]
-    for column in range(len(first)):
-        first[column] = second[column] = third[column] = fourth[column] = 0.0
+    """covariance −= pendingᵀ · pending, and clear `pending`. One pass serves all its readings."""
+    matrix, waiting = bundled(covariance), bundled(pending)
+    for row in range(len(matrix)):
+        t, u, v, w = pending[0, row], pending[1, row], pending[2, row], pending[3, row]
+        for index in range(matrix.shape[1]):
+            matrix[row, index] -= (
+                t * waiting[0, index] + u * waiting[1, index] + v * waiting[2, index] + w * waiting[3, index]
+            )
+    for reading in range(_READINGS_AT_ONCE):
+        for index in range(matrix.shape[1]):
+            waiting[reading, index] = 0.0
 
 
 def first_covariance(spread: Floats) -> Floats:
@@ -112,7 +118,6 @@ def first_covariance(spread: Floats) -> Floats:
     return covariance
 
 
-@kernel
 def fill_gains(
     model: LinearModel,
     covariance: Floats,
@@ -129,9 +134,26 @@ def fill_gains(
     each reading in those steps. The first entries after the ring are disturbances, whose change has the
     variance `drift[step, disturbance]`. The rest change by the variance `wander` each step.
     """
+    pending = aligned_zeros(_READINGS_AT_ONCE, len(covariance))
+    propagate(model, covariance, first_step, drift, wander, noise, gains, variances, pending)
+
+
+@in_place_kernel
+def propagate(
+    model: LinearModel,
+    covariance: Floats,
+    first_step: int,
+    drift: Floats,
+    wander: Floats,
+    noise: Floats,
+    gains: Floats,
+    variances: Floats,
+    pending: Floats,
+) -> None:
+    """The kernel of `fill_gains`. `pending` is room for the readings that await a downdate."""
     transition, outputs, extras, output_of, step_of, ring = model
-    (size, padded), width = covariance.shape, len(transition.column)
-    pending = np.zeros((4, padded))
+    size, width, matrix, rows = len(covariance), len(transition.column), bundled(covariance), bundled(pending)
+    whole = 0, matrix.shape[1]
     reading = waiting = 0
     for step in range(first_step, first_step + len(drift)):
         now = (-step * width) % ring
@@ -142,22 +164,23 @@ def fill_gains(
         _predict(transition, covariance, now, ring)
 
         while reading < len(step_of) and step_of[reading] == step:
-            output, shared = output_of[reading], pending[waiting]
-            _combine(outputs, output, covariance, now, ring, shared, 0, True)
-            _combine(extras, reading, covariance, now, ring, shared, 0, False)
-            for earlier in range(waiting):
+            output, shared = output_of[reading], rows[waiting]
+            _combine(outputs, output, matrix, now, ring, shared, whole, True)
+            _combine(extras, reading, matrix, now, ring, shared, whole, False)
+            for earlier in range(waiting + 1):
                 overlap = _dot(outputs, output, pending[earlier], now, ring)
                 overlap += _dot(extras, reading, pending[earlier], now, ring)
-                for index in range(padded):
-                    shared[index] -= overlap * pending[earlier, index]
-            expected = _dot(outputs, output, shared, now, ring) + _dot(extras, reading, shared, now, ring)
-            variances[reading] = max(expected, 0.0) + noise[reading]
-            scale = 1 / np.sqrt(variances[reading])
+                if earlier == waiting:  # with itself: the variance that the state leaves in the reading
+                    variances[reading] = (overlap if overlap > 0 else 0.0) + noise[reading]
+                else:
+                    for index in range(len(shared)):
+                        shared[index] -= overlap * rows[earlier, index]
+            scale = 1 / math.sqrt(variances[reading])
             for index in range(size):
-                shared[index] *= scale
-                gains[reading, index] = shared[index] * scale
+                pending[waiting, index] *= scale
+                gains[reading, index] = pending[waiting, index] * scale
             reading, waiting = reading + 1, waiting + 1
-            if waiting == len(pending) or reading == len(step_of) or step_of[reading] != step:
+            if waiting == _READINGS_AT_ONCE or reading == len(step_of) or step_of[reading] != step:
                 _downdate(covariance, pending)
                 waiting = 0
 

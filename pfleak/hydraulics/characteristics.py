@@ -110,10 +110,9 @@ class Work(NamedTuple):
     @classmethod
     def room(cls, line: Line, parameters: int, size: int) -> "Work":
         rows = max(len(line.delay) + len(line.legs), len(line.slot), line.leaks)
-        count = parameters + size + rows * _TABLE_COLUMNS
-        room = aligned_zeros(1, count * WIDTH).reshape(-1, WIDTH)[:count]
-        table = room[parameters + size :].reshape(rows, _TABLE_COLUMNS, WIDTH)
-        return cls(room[:parameters], room[parameters : parameters + size], table)
+        own, state, table = (parameters * WIDTH, size * WIDTH, rows * _TABLE_COLUMNS * WIDTH)
+        room = aligned_zeros(1, own + state + table)[0]
+        return cls(room[:own], room[own : own + state], room[own + state :][:table].reshape(rows, -1))
 
 
 class _Layout(NamedTuple):
