@@ -3,20 +3,20 @@
 import argparse
 import json
 import logging
+import re
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from pfleak.cli.options import (
-    add_detection,
-    add_records,
-    detection_settings,
-    read_options,
-)
+from pfleak.cli.options import add_detection, add_records, detection_settings, read_options
 
 if TYPE_CHECKING:
+    from pfleak.pipeline.display_units import DisplayUnits
     from pfleak.pipeline.pipeline import Pipeline
     from pfleak.preparation.events import Event
     from pfleak.records.record import Record
+
+# How an event's `reason` gives a flow.
+_LITRES_A_SECOND = re.compile(r"(\d[\d.]*(?:e[-+]\d+)?) L/s")
 
 _log = logging.getLogger(__name__)
 
@@ -45,7 +45,11 @@ def run(arguments: argparse.Namespace) -> None:
     _log.info("Events found: %d.", len(events))
     for warning in (*record.warnings, *doubts, *_blind_spots(record, line, events)):
         _log.warning("%s", warning)
-    print(json.dumps(jsonable(tuple(events)), indent=2) if arguments.json else _table(events))
+    print(
+        json.dumps(jsonable(tuple(events)), indent=2)
+        if arguments.json
+        else _table(events, line.display_units)
+    )
 
 
 def _blind_spots(record: "Record", line: "Pipeline", events: Sequence["Event"]) -> list[str]:
@@ -59,28 +63,31 @@ def _blind_spots(record: "Record", line: "Pipeline", events: Sequence["Event"]) 
     return [unwatched_warning(gaps, record.duration)] if share_of(gaps, record.duration) > NOTABLE else []
 
 
-def _table(events: Sequence["Event"]) -> str:
+def _table(events: Sequence["Event"], units: "DisplayUnits") -> str:
     from pfleak.report.tables import aligned
 
     if not events:
         return "No events."
-    rows = [_row(event) for event in events]
+    rows = [_row(event, units) for event in events]
     names = [name for name in rows[0] if any(row[name] for row in rows)]
     return aligned([names, *([row[name] for name in names] for row in rows)])
 
 
-def _row(event: "Event") -> dict[str, str]:
-    from pfleak.pipeline.display_units import figure
+def _row(event: "Event", units: "DisplayUnits") -> dict[str, str]:
+    from pfleak.methods.result import Leak
+    from pfleak.report.leak_facts import position_text
+    from pfleak.report.wording import distance_number
 
     place = event.sensor or event.station or event.branch or ""
     if event.position is not None:
-        interval = " to ".join(map(figure, event.position_interval or ()))
-        place = f"{figure(event.position)} m" + (interval and f" ({interval})")
+        leak = Leak(position=event.position, position_interval=event.position_interval)
+        ends = " to ".join(distance_number(end, leak, units.distance) for end in leak.position_interval or ())
+        place = position_text(leak, units) + (ends and f" ({ends})")
     return {
         "Time": event.onset_time.isoformat(" ", "seconds") if event.onset_time else "",
         "Onset": f"{event.onset:,.1f} s",
         "End": "" if event.end is None else f"{event.end:,.1f} s",
         "Event": (event.fault or event.kind).capitalize(),
         "At": place,
-        "Evidence": event.reason,
+        "Evidence": _LITRES_A_SECOND.sub(lambda flow: units.flow.text(float(flow[1]) / 1000), event.reason),
     }

@@ -1,4 +1,8 @@
 import json
+import re
+from pathlib import Path
+
+import pytest
 
 import pfleak
 from pfleak.methods.plain import jsonable
@@ -17,6 +21,19 @@ def test_json_is_the_events_and_the_log_stays_off_standard_output(run):
 def test_the_table_has_a_row_for_each_event(run):
     header, row = run(DETECT)[1].splitlines()
     assert header.startswith("Onset") and "Leak" in row and " m (" in row and "is leaving the line" in row
+
+
+def test_the_table_is_in_the_units_of_the_line_and_json_in_si(run):
+    with Path("lab.toml").open("a") as file:
+        file.write('\n[units]\nlength = "ft"\nflow = "gpm"\n')
+    (leak,) = json.loads(run(f"{DETECT} --json")[1])
+    shown = re.search(r"(\S+) ft \((\S+) to (\S+)\) +(\S+) gpm ", run(DETECT)[1])
+    *feet, gpm = (float(number.replace(",", "")) for number in shown.groups())
+    assert leak["position"] == pytest.approx(300, abs=60)
+    assert [0.3048 * foot for foot in feet] == pytest.approx(
+        [leak["position"], *leak["position_interval"]], abs=0.2
+    )
+    assert gpm * 3.785e-3 / 60 == pytest.approx(leak["leak_flow"], rel=0.02)
 
 
 def test_no_events_is_an_answer_and_dead_sensors_are_no_all_clear(run):
