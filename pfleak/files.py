@@ -1,8 +1,11 @@
-"""Writing files whole or not at all, and checking the format of those read back."""
+"""Writing files whole or not at all, and reading back text and its format version."""
 
+import codecs
 import json
 import os
+import re
 import secrets
+import tomllib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -40,6 +43,16 @@ def write_text(path: str | os.PathLike[str], text: str) -> None:
     """Write UTF-8 text atomically."""
     with replacing(path) as draft:
         draft.write_text(text, encoding="utf-8", errors="backslashreplace")
+
+
+def decoded(raw: bytes) -> str:
+    """Text in UTF-8, or in UTF-16 if a byte-order mark says so. Raises UnicodeDecodeError."""
+    return raw.decode("utf-16" if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig")
+
+
+def parse_toml(raw: bytes) -> dict[str, Any]:
+    """A TOML file's content, with any line ends. Raises UnicodeDecodeError or TOMLDecodeError."""
+    return tomllib.loads(re.sub(r"\r+\n?", "\n", decoded(raw)))
 
 
 def require_format_version(

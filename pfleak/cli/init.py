@@ -30,7 +30,7 @@ def run(arguments: argparse.Namespace) -> None:
     if not (arguments.records or arguments.epanet):
         raise SettingError("init: there is nothing to draft from. Give a RECORD, or --epanet with its nodes.")
     # A pipeline file is filled in by hand, so unlike a report it cannot be made again.
-    if arguments.output is not None and os.path.isfile(arguments.output):
+    if arguments.output is not None and os.path.isfile(os.path.expanduser(arguments.output)):
         raise SettingError(f"{arguments.output}: the file exists, and init replaces none. Give another name.")
     check_outputs([arguments.output], [])
     line = read_run(arguments.epanet, arguments.start, arguments.end, arguments.via) if all(network) else None

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from pfleak.errors import SettingError
+from pfleak.files import parse_toml
 
 # Spelt out, since importing them would slow every --help.
 PRESETS = "booster, stations, branches, batches, heated, plastic, bench, lab, fibre, field, trunk, reflection"
@@ -91,7 +92,9 @@ def with_flags(message: str) -> str:
     message = re.sub(r"\b(dayfirst|hold)=True\b", r"--\1", message)
     message = re.sub(r"\b(dayfirst|hold|quality)=False\b", r"--no-\1", message)
     message = re.sub(r"\bquality=(?=['\d])", "--quality ", message)
-    message = re.sub(r"\bvia=\[(.*?)\]", lambda m: "--via " + m[1].replace("', '", "' '"), message)
+    message = re.sub(
+        r"\b(via|hold)=\[(.*?)\](?!')", lambda m: f"--{m[1]} " + m[2].replace("', '", "' '"), message
+    )
     return re.sub(
         r"\b(decimal|timezone|encoding|time_unit)=(?=')", lambda m: f"--{m[1].replace('_', '-')} ", message
     )
@@ -112,8 +115,8 @@ def add_settings(parser: argparse.ArgumentParser, meaning: str) -> None:
 
 def check_outputs(outputs: Iterable[str | None], inputs: Iterable[str | Path | None]) -> None:
     """Refuse, before any work, an output that cannot be written or that would replace another file in use."""
-    taken = [Path(path) for path in inputs if path is not None]
-    for path in (Path(output) for output in outputs if output is not None):
+    taken = [Path(os.path.expanduser(path)) for path in inputs if path is not None]
+    for path in (Path(os.path.expanduser(output)) for output in outputs if output is not None):
         if any(_same_file(path, other) for other in taken):
             raise SettingError(f"{path}: this command already reads or writes that file. Give another name.")
         if path.is_dir():
@@ -129,11 +132,11 @@ def check_outputs(outputs: Iterable[str | None], inputs: Iterable[str | Path | N
 
 def pipeline_files(path: str) -> list[Path]:
     """A pipeline file that loads, and the route file that it names."""
+    file = Path(os.path.expanduser(path))
     with suppress(OSError, ValueError):
-        route = tomllib.loads(Path(path).read_text(encoding="utf-8-sig")).get("route")
-        if isinstance(route, str):
-            return [Path(path), Path(path).parent / route]
-    return [Path(path)]
+        if isinstance(route := parse_toml(file.read_bytes()).get("route"), str):
+            return [file, file.parent / route]
+    return [file]
 
 
 def parse_setting(text: str) -> tuple[str, Any]:

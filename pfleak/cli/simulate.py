@@ -36,7 +36,7 @@ def run(arguments: argparse.Namespace) -> None:
     settings = dict(arguments.settings) | ({} if arguments.seed is None else {"seed": arguments.seed})
     record = _simulated(arguments.scenario, arguments.pipeline, settings)
     if arguments.save_pipeline is not None:
-        _save_pipeline(record, arguments.save_pipeline)
+        _save_pipeline(record, os.path.expanduser(arguments.save_pipeline))
     record.to_csv(arguments.output)
     print(record)
 

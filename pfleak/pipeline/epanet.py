@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from pfleak.errors import PipelineError, optional_library, suggestion
+from pfleak.files import decoded
 from pfleak.pipeline.fluids import Fluid
 from pfleak.pipeline.units import GRAVITY
 
@@ -78,7 +79,7 @@ def _network(path: Path) -> Any:
     except OSError as error:
         raise PipelineError(f"{path}: {error.strerror}. Give the path of an EPANET .inp file.") from None
     try:
-        text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+        text = decoded(raw)
     except UnicodeDecodeError:
         text = raw.decode("cp1252", "replace")
     if not re.search(r"(?im)^\s*\[PIPES?\]", text):

@@ -1,7 +1,6 @@
 """The validated description of a line, and its TOML file."""
 
 import os
-import re
 import tomllib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -14,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from pfleak.arrays import Floats, Ints
 from pfleak.errors import PipelineError, suggestion
-from pfleak.files import require_format_version, write_text
+from pfleak.files import parse_toml, require_format_version, write_text
 from pfleak.pipeline.display_units import DisplayUnits, UnitChoices
 from pfleak.pipeline.epanet import read_run
 from pfleak.pipeline.equipment import Branch, Station, attached
@@ -124,11 +123,10 @@ class Pipeline:
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Pipeline":
         """Read a pipeline file."""
-        path = Path(path)
+        path = Path(os.path.expanduser(path))
         try:
             raw = path.read_bytes()
-            encoding = "utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
-            table = tomllib.loads(re.sub(r"\r+\n?", "\n", raw.decode(encoding)))
+            table = parse_toml(raw)
             if isinstance(table.get("route"), str):
                 table["route"] = path.parent / table["route"]
             loaded = cls.from_dict(table)

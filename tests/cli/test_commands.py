@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 import pfleak
-from pfleak.cli.options import PRESETS
+from pfleak.cli.options import PRESETS, with_flags
 
 LOCATE = "locate lab.csv --pipeline lab.toml --method gradient"
 
@@ -49,6 +49,29 @@ def test_json_is_all_that_is_printed_and_matches_the_files(run):
         json.loads(Path("r.geojson").read_text())["features"][1]["geometry"]["coordinates"]
         == fields["coordinates"]
     )
+
+
+def test_the_route_of_a_utf16_pipeline_file_is_never_replaced(run):
+    route = '{"type": "LineString", "coordinates": [[0, 0], [0.00667, 0]]}'
+    Path("route.json").write_text(route)
+    Path("lab.toml").write_text('route = "route.json"\n' + Path("lab.toml").read_text(), encoding="utf-16")
+    assert "already reads or writes" in run(f"{LOCATE} --geojson route.json")[2]
+    assert Path("route.json").read_text() == route
+
+
+def test_a_tilde_is_the_home_folder_in_every_path(run, monkeypatch):
+    for name in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(name, str(Path.cwd()))
+    locate = LOCATE.replace("lab.", "~/lab.")
+    assert run(f"{locate} --output ~/r.json")[0] == 0 and Path("r.json").exists()
+    assert "already reads or writes" in run(f"{locate} --output lab.toml")[2]
+    assert "exists" in run("init lab.csv --output ~/lab.toml")[2]
+    assert "exists" in run("simulate field --output x.csv --save-pipeline ~/lab.toml")[2]
+
+
+def test_advice_to_hold_a_column_names_the_flag():
+    assert with_flags("give hold=['PT1'].") == "give --hold 'PT1'."
+    assert with_flags("give hold=['PT1 [bar]'].") == "give --hold 'PT1 [bar]'."
 
 
 def test_no_leak_is_an_answer_and_serves_as_a_baseline(run):
