@@ -30,8 +30,8 @@ class FitError(PfleakError):
     """The record contradicts the pipeline description, so no position can be trusted."""
 
 
-def suggestion(name: str, known: Iterable[str]) -> str:
-    """The sentence that follows "unknown name": the nearest known one, or else all of them.
+def suggestion(name: str, known: Iterable[str], otherwise: str = "") -> str:
+    """The sentence that follows "unknown name": the nearest known one, or else `otherwise` or all of them.
 
     >>> suggestion("lenght", ["length", "diameter"])
     "Did you mean 'length'?"
@@ -40,7 +40,7 @@ def suggestion(name: str, known: Iterable[str]) -> str:
     nearest = get_close_matches(name.casefold(), by_folded, n=1)
     if nearest:
         return f"Did you mean {by_folded[nearest[0]]!r}?"
-    return f"Choose from: {', '.join(by_folded.values())}."
+    return otherwise or f"Choose from: {', '.join(by_folded.values())}."
 
 
 def optional_library(

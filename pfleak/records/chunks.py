@@ -76,15 +76,12 @@ def _chunks(path: Path, pipeline: Pipeline, holder: Holder) -> Iterator[Record]:
         for column in missing:
             request.warn(missing_column(column, str(path), request))
         samples = holder.fill(merge(pieces, request))
-        request.warn_of_idle(request.options)
+        request.warn_of_idle_options()
         yield to_record(samples, str(path), pipeline, request)
+    if not found and request.seen and request.columns:
+        raise RecordError(missing_column(request.columns[0], str(path), request))
     if not found:
-        columns = [sensor.column for sensor in pipeline.sensors if request.seen]
-        raise RecordError(
-            missing_column(columns[0], str(path), request)
-            if columns
-            else f"{path}: no samples. Export it again."
-        )
+        raise RecordError(f"{path}: no samples. Export it again.")
 
 
 def _in_order(source: Iterator[list[Samples]]) -> Iterator[list[Samples]]:

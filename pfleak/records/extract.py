@@ -16,7 +16,7 @@ from pfleak.pipeline.sensors import SI_UNITS
 from pfleak.records.clock import EPOCH
 from pfleak.records.dates import MICROSECONDS
 from pfleak.records.layout import Group, find_groups, with_dates_joined
-from pfleak.records.names import VALUE_NAME, bare, matching, sensor_matching, split_unit
+from pfleak.records.names import VALUE_NAME, bare, sensor_matching, split_unit
 from pfleak.records.numbers import (
     BAD,
     BLANKS,
@@ -154,10 +154,10 @@ class Extractor:
 
     def _column_name(self, table: Table, index: int, siblings: int) -> str:
         name = table.names[index] or f"column {index + 1}"
-        if any(matching(sensor.column, [name]) for sensor in self.request.sensors or ()):
+        if self.request.is_sensor(name):
             return name
         owner = re.sub(r"(?i)(?<=\w)[ ._]value ?y?$", "", name)
-        if len(self._groups) > 1 or any(matching(column, [owner]) for column in self.request.columns):
+        if len(self._groups) > 1 or self.request.is_sensor(owner):
             return owner
         if siblings == 1 and VALUE_NAME.fullmatch(bare(name)) and self.request.sensors:
             # A file or a sheet for each tag.

@@ -89,8 +89,7 @@ def find_files(data: Any) -> list[Path]:
         ]
         return find_files(files or folders)
     beside = os.listdir(path.parent) if os.path.isdir(path.parent) else []
-    advice = suggestion(path.name, beside)
-    raise RecordError(f"{path}: no such file. {advice if advice.startswith('Did') else 'Check the path.'}")
+    raise RecordError(f"{path}: no such file. {suggestion(path.name, beside, otherwise='Check the path.')}")
 
 
 def unpacked_size(path: Path) -> float:

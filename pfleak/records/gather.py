@@ -108,8 +108,7 @@ def date_order(inputs: Sequence[Input], request: Request) -> bool | None:
 
 
 def missing_column(column: str, source: str, request: Request) -> str:
-    sensors = {sensor.column for sensor in request.sensors or ()}
-    known = [name for name in request.seen if name and name not in sensors]
+    known = [name for name in request.seen if name and name not in request.columns]
     advice = suggestion(column, known or request.seen) if any(request.seen) else "Its tags are all blank."
     return f"{source}: no column {column!r}. {advice if len(advice) < 300 else advice[:300] + '…'}"
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from statistics import median
 
-from pfleak.records.names import UNIT, VALUE_NAME, folded, is_time_name, matching, mentions_time
+from pfleak.records.names import UNIT, VALUE_NAME, folded, is_time_name, mentions_time
 from pfleak.records.request import Request
 from pfleak.records.table import NoTable, Row, check_width, is_value
 
@@ -72,8 +72,7 @@ def _names_and_units(above: Sequence[Row], body: Sequence[Row]) -> tuple[list[st
 
 
 def _sensors(row: Row, request: Request) -> int:
-    cells = [cell.strip() for cell in row]
-    return sum(bool(matching(column, cells)) for column in request.columns)
+    return request.count_sensors([cell.strip() for cell in row])
 
 
 def _is_worded(row: Row) -> bool:
@@ -83,7 +82,7 @@ def _is_worded(row: Row) -> bool:
 def _overlaid(names: list[str], row: Row, request: Request) -> list[str]:
     """The names with the sensors that another row has, unless it has one over a column of times."""
     cells = [cell.strip() for cell in row]
-    found = {index: cells[index] for column in request.columns for index in matching(column, cells)}
+    found = {index: cells[index] for index in request.sensor_places(cells)}
     if any(map(is_time_name, (names[index] for index in found if index < len(names)))):
         return names
     padded = names + [""] * (max(found) + 1 - len(names))
@@ -92,7 +91,7 @@ def _overlaid(names: list[str], row: Row, request: Request) -> list[str]:
 
 def _gives_units(row: Row, names: Sequence[str], request: Request) -> bool:
     """Whether the row has a unit at every sensor, whatever it has elsewhere."""
-    places = [index for column in request.columns for index in matching(column, names)]
+    places = request.sensor_places(names)
     return bool(places) and all(
         index < len(row) and row[index].strip() != names[index] and UNIT.fullmatch(row[index].strip())
         for index in places

@@ -108,7 +108,7 @@ class Holder:
             return set(columns) if hold else set()
         if hold is not None:
             names = [hold] if isinstance(hold, str) else list(map(str, hold))
-            known = [*self.request.seen, *(sensor.column for sensor in self.request.sensors or ())]
+            known = [*self.request.seen, *self.request.columns]
             if unknown := next((name for name in names if not matching(name, known)), None):
                 raise SettingError(f"hold: no column {unknown!r}. {suggestion(unknown, known)}")
             return {columns[index] for name in names for index in matching(name, columns)}

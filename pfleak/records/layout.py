@@ -73,7 +73,7 @@ def with_dates_joined(table: Table) -> Table:
 
 def find_groups(table: Table, request: Request) -> list[Group]:
     """The layout of a table, from its first block."""
-    sensors = {index for sensor in request.sensors or () for index in matching(sensor.column, table.names)}
+    sensors = request.sensor_places(table.names)
     times = _time_columns(table, sensors, request)
     others = [index for index in range(len(table.names)) if index not in times]
     # A time of day that follows a date is part of it.
@@ -281,7 +281,7 @@ def _listing_sensors(table: Table, columns: Sequence[int], request: Request) -> 
             tags = first_cells(column, len(column))
             # A count of rows passes through every small number.
             if len(column) < len(table) or not all(map(str.isdigit, tags)):
-                counts[index] = sum(bool(matching(name, tags)) for name in request.columns)
+                counts[index] = request.count_sensors(tags)
     return sorted(filter(counts.get, counts), key=counts.__getitem__, reverse=True)
 
 

@@ -101,16 +101,16 @@ def read_with_request(data: Any, pipeline: Pipeline | None, options: Options) ->
         )
         pieces = _pieces(inputs, request)
     found = {column for piece in pieces for column in piece.columns}
-    for sensor in request.sensors or ():
-        if sensor.column not in found and request.seen:
-            raise RecordError(missing_column(sensor.column, source, request))
+    for column in request.columns:
+        if column not in found and request.seen:
+            raise RecordError(missing_column(column, source, request))
     if not pieces:
         raise RecordError(f"{source}: no samples were found. Give rows with a time and at least one value.")
     pieces = without_stray_pieces(pieces, request)
     samples = Holder(request).fill(merge(pieces, request))
     for index in np.flatnonzero(np.isnan(samples.values).all(axis=0)):
         request.warn(f"{samples.columns[index]} has no samples.")
-    request.warn_of_idle(options)
+    request.warn_of_idle_options()
     files = tuple(str(path) for path in inputs if isinstance(path, Path))
     return replace(to_record(samples, source, pipeline, request), files=files), request
 

@@ -76,9 +76,8 @@ class Options:
         try:
             return ZoneInfo(self.timezone)
         except (KeyError, ValueError, TypeError, OSError):
-            advice = suggestion(str(self.timezone), available_timezones())
-            if advice.startswith("Choose"):
-                advice = "Give a name such as 'Europe/Berlin' or 'UTC'."
+            example = "Give a name such as 'Europe/Berlin' or 'UTC'."
+            advice = suggestion(str(self.timezone), available_timezones(), otherwise=example)
             raise SettingError(f"timezone={self.timezone!r} is unknown. {advice}") from None
 
 
@@ -107,6 +106,18 @@ class Request:
         """The sensors' names."""
         return [sensor.column for sensor in self.sensors or ()]
 
+    def is_sensor(self, name: str) -> bool:
+        """Whether a wanted column answers to the name."""
+        return any(matching(column, [name]) for column in self.columns)
+
+    def count_sensors(self, names: Sequence[str]) -> int:
+        """How many of the wanted columns are among the names."""
+        return sum(bool(matching(column, names)) for column in self.columns)
+
+    def sensor_places(self, names: Sequence[str]) -> set[int]:
+        """Where the wanted columns stand among the names."""
+        return {index for column in self.columns for index in matching(column, names)}
+
     def is_time(self, name: str) -> bool:
         """Whether the name is the chosen `time_column`, or without one a name of time."""
         wanted = self.options.time_column
@@ -124,8 +135,8 @@ class Request:
     def warn(self, sentence: str) -> None:
         self._examples.setdefault(sentence, "")
 
-    def warn_of_idle(self, options: Options) -> None:
-        for name in options.given:
+    def warn_of_idle_options(self) -> None:
+        for name in self.options.given:
             if name not in self.applied:
                 self.warn(IDLE_OPTION.format(name))
 

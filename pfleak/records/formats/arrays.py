@@ -62,7 +62,7 @@ def variable_parts(variables: Sequence[Variable], source: str, request: Request)
             continue
         name, count = _name(vector, request), len(vector.array)
         complaint = f"{name} has {count} values, and no vector of times beside it has as many"
-        if _is_sensor(name, request):
+        if request.is_sensor(name):
             raise RecordError(f"{source}: {complaint}. Save one time for each value.")
         if request.sensors is None and not vector.is_text:
             request.warn(f"{complaint}, so it was left out.")
@@ -148,7 +148,7 @@ def _vectors(variables: Sequence[Variable], source: str, request: Request) -> It
                 array.shape[1] not in lengths and len(array) >= array.shape[1]
             )
             columns = array.T if by_rows else array
-            if len(columns) == 2 and not lengths and _is_sensor(variable.path[-1], request):
+            if len(columns) == 2 and not lengths and request.is_sensor(variable.path[-1]):
                 yield Variable((*variable.path, "time"), columns[0])
                 yield Variable((*variable.path, "values"), columns[1], variable.unit)
                 continue
@@ -168,16 +168,14 @@ def _labels(
     dedicated = [v for v in beside if v.is_text and folded(v.path[-1]).startswith(prefix)]  # As in P_names.
     for variable in dedicated or beside:
         if variable.is_text and len(variable.array) in (width, width + 1):
-            key, cells = (
-                folded(variable.path[-1]),
-                [str(c).strip() if np.size(c) else "" for c in variable.array],
-            )
+            key = folded(variable.path[-1])
+            cells = [str(cell).strip() if np.size(cell) else "" for cell in variable.array]
             if len(cells) > width and not request.is_time(cells.pop(0)) and not _UNITS.fullmatch(key):
                 continue
             if _UNITS.fullmatch(key) or is_units(cells):
                 units = cells
             else:
-                sensors = sum(bool(matching(column, cells)) for column in request.columns)
+                sensors = request.count_sensors(cells)
                 names[sensors, bool(_NAMES.fullmatch(key)), len(variable.path), -len(names)] = cells
     own = _name(matrix, request)
     rivals = [v for v in variables if v.array.shape == matrix.array.shape and v.path[:-1] == matrix.path[:-1]]
@@ -213,11 +211,7 @@ def _nearest(vector: Variable, clocks: Sequence[tuple[tuple[str, ...], int]]) ->
 
 def _is_clock(vector: Variable, request: Request) -> bool:
     name = vector.path[-1]
-    return (request.is_time(name) or vector.array.dtype.kind in "Mm") and not _is_sensor(name, request)
-
-
-def _is_sensor(name: str, request: Request) -> bool:
-    return any(matching(column, [name]) for column in request.columns)
+    return (request.is_time(name) or vector.array.dtype.kind in "Mm") and not request.is_sensor(name)
 
 
 def _is_generic(name: str) -> bool:

@@ -71,7 +71,7 @@ def _encoding(head: bytes, source: str, request: Request) -> str:
     if not faults or len(text) - len(text.encode("ascii", "ignore")) > 4 * faults:
         return "utf-8"
     foreign = b"\n".join(dict.fromkeys(re.findall(rb"[^\r\n,;\t]*[\x80-\xff][^\r\n,;\t]*", head[:-4])))
-    wanted = [folded(sensor.column) for sensor in request.sensors or () if not sensor.column.isascii()]
+    wanted = [folded(column) for column in request.columns if not column.isascii()]
     for page in _CODE_PAGES:
         if any(name in folded(foreign.decode(page, "replace")) for name in wanted):
             return page
