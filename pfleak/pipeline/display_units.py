@@ -142,12 +142,7 @@ def _unit(name: str, quantity: str, fluid: Fluid) -> Unit:
     """A mass stands for its volume of `fluid`, and a pressure for its head."""
     if quantity == "flow" and name == _LITRES_A_SECOND.name:
         return _LITRES_A_SECOND
-    kinds = {
-        "pressure": {"m": 1.0, "Pa": 1 / fluid.specific_weight},
-        "flow": {"m3/s": 1.0, "kg/s": 1 / fluid.density},
-        "volume": {"m3": 1.0, "kg": 1 / fluid.density},
-    }[quantity]
-    for si_unit, factor in kinds.items():
+    for si_unit, factor in fluid.si_factors("head" if quantity == "pressure" else quantity).items():
         if factors := conversion(name, si_unit):
             return Unit(name.replace("^", "").replace("3", "³").replace("m2", "m²"), factors[0] * factor)
     raise ValueError(f"{name!r} is not a unit of {quantity}")

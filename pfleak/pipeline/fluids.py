@@ -58,6 +58,17 @@ class Fluid(Table):
         stated = self.kinematic_viscosity
         return stated if isinstance(stated, float) else float(self.viscosity_at(STANDARD_TEMPERATURE))
 
+    def si_factors(self, measure: str) -> dict[str, float]:
+        """The SI units in which a `measure` of this liquid may be given, each with its factor to it."""
+        return {
+            "pressure": {"m": self.specific_weight, "Pa": 1.0},
+            "head": {"m": 1.0, "Pa": 1 / self.specific_weight},
+            "flow": {"m3/s": 1.0, "kg/s": 1 / self.density},
+            "volume": {"m3": 1.0, "kg": 1 / self.density},
+            "temperature": {"K": 1.0},
+            "density": {"kg/m3": 1.0},
+        }[measure]
+
     def viscosity_at(self, temperature: ArrayLike) -> Floats:
         """m²/s at `temperature` K. Between and beyond the stated points, ln ν is linear in 1/T (Andrade).
 

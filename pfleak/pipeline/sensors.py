@@ -10,7 +10,7 @@ from pfleak.pipeline.tables import Metres, Seconds, Table
 from pfleak.pipeline.units import ATMOSPHERE, conversion, is_absolute, split_quantity
 
 SI_UNITS = {"pressure": "Pa", "head": "m", "flow": "m3/s", "temperature": "K", "density": "kg/m3"}
-_UNIT_EXAMPLES = {
+UNIT_EXAMPLES = {
     "pressure": "bar, kPa, MPa, psig or m",
     "head": "m or ft",
     "flow": "m3/h, L/s, bbl/d or kg/s",
@@ -55,7 +55,7 @@ class Sensor(Table):
     @model_validator(mode="after")
     def _check_units(self) -> Self:
         if self.unit is None and self.measures == "temperature":
-            raise ValueError(f"give the unit of this temperature: {_UNIT_EXAMPLES['temperature']}")
+            raise ValueError(f"give the unit of this temperature: {UNIT_EXAMPLES['temperature']}")
         if self.absolute and self.measures != "pressure":
             raise ValueError("absolute applies only to a pressure. Remove it")
         self.conversion(Fluid())
@@ -66,15 +66,19 @@ class Sensor(Table):
             raise ValueError("drift_per_day is a standard deviation. Give zero or more")
         return self
 
+    @property
+    def reading_unit(self) -> str:
+        """Its `unit`, or without one the SI unit of what it measures."""
+        return self.unit or SI_UNITS[self.measures]
+
     def reads_in(self, si_unit: str) -> bool:
         """Whether its unit is of that kind, as a mass meter's is of kg/s."""
-        return conversion(self.unit or SI_UNITS[self.measures], si_unit) is not None
+        return conversion(self.reading_unit, si_unit) is not None
 
     def conversion(self, fluid: Fluid) -> tuple[float, float]:
         """(scale, shift) that turn a reading into gauge Pa, m of head, m³/s, K or kg/m³."""
-        unit = self.unit or SI_UNITS[self.measures]
-        scale, shift = self._factors(unit, fluid)
-        return scale, shift - (ATMOSPHERE if self.absolute or is_absolute(unit) else 0.0)
+        scale, shift = self._factors(self.reading_unit, fluid)
+        return scale, shift - (ATMOSPHERE if self.absolute or is_absolute(self.reading_unit) else 0.0)
 
     def noise_si(self, fluid: Fluid) -> float | None:
         """The stated noise, as `amount_si` converts it."""
@@ -85,23 +89,12 @@ class Sensor(Table):
         if amount is None:
             return None
         number, unit = split_quantity(amount) if isinstance(amount, str) else (amount, "")
-        kinds = self._kinds(fluid)
-        own = self.unit or SI_UNITS[self.measures]
-        return number * self._factors(unit or next(k for k in kinds if conversion(own, k)), fluid)[0]
-
-    def _kinds(self, fluid: Fluid) -> dict[str, float]:
-        """The SI units that a reading may be given in, each with its factor to the measured quantity."""
-        return {
-            "pressure": {"m": fluid.specific_weight, "Pa": 1.0},
-            "head": {"m": 1.0, "Pa": 1 / fluid.specific_weight},
-            "flow": {"m3/s": 1.0, "kg/s": 1 / fluid.density},
-            "temperature": {"K": 1.0},
-            "density": {"kg/m3": 1.0},
-        }[self.measures]
+        unit = unit or next(filter(self.reads_in, fluid.si_factors(self.measures)))
+        return number * self._factors(unit, fluid)[0]
 
     def _factors(self, unit: str, fluid: Fluid) -> tuple[float, float]:
-        advice = f"Use for example {_UNIT_EXAMPLES[self.measures]}"
-        for si_unit, factor in self._kinds(fluid).items():
+        advice = f"Use for example {UNIT_EXAMPLES[self.measures]}"
+        for si_unit, factor in fluid.si_factors(self.measures).items():
             try:
                 factors = conversion(unit, si_unit)
             except ValueError as error:

@@ -14,7 +14,7 @@ from pfleak.arrays import Floats, median
 from pfleak.errors import RecordError
 from pfleak.records.dates import DAY, HOUR, MICROSECONDS, Dates, looks_dated, typed_ticks
 from pfleak.records.names import folded, split_unit
-from pfleak.records.numbers import decimal_mark, first_cells, is_text, to_floats
+from pfleak.records.numbers import first_cells, is_text, read_numbers, to_floats
 from pfleak.records.request import SECONDS_PER, Request
 from pfleak.records.table import Table, is_value
 from pfleak.records.zone_names import ZoneNames
@@ -55,6 +55,11 @@ _USUAL_PERIODS = np.array([0.01, 0.02, 0.05, 0.1, 0.2, 0.25, 0.5, 1, 2, 3, 5, 10
 _WINCC_RANGE = (29e9, 75e9)  # Its "Time_ms" is millionths of a spreadsheet's day.
 _LONG_STEP = 100
 _LATEST_TICK = 7e15  # The year 2191, within which microseconds are exact as floats.
+
+
+def moment_at(microseconds: float) -> datetime:
+    """The time so long after the start of 1970, without a zone."""
+    return EPOCH + timedelta(microseconds=microseconds)
 
 
 def time_kind(column: pa.Array, count: int = 5) -> Kind | None:
@@ -128,7 +133,7 @@ class Clock:
             if unit is None:
                 seconds = self._clock_seconds(part, of_day=True)
             else:
-                seconds = to_floats(part, decimal_mark(table, part, self.request)) * unit
+                seconds = read_numbers(table, part, self.request) * unit
             seconds = np.round(seconds, 3) if unit == DAY else seconds
             ticks = ticks + (np.round(seconds * MICROSECONDS) if self.dated else seconds)
         # Historians write the year 1 or 1970 for "never".
@@ -184,7 +189,7 @@ class Clock:
         return seconds
 
     def _numbers(self, table: Table, column: pa.Array) -> Floats:
-        numbers = to_floats(column, decimal_mark(table, column, self.request))
+        numbers = read_numbers(table, column, self.request)
         if self._scale is None:
             self._scale = self._choose_scale(table, numbers[np.isfinite(numbers)])
         unit, epoch = self._scale
@@ -201,7 +206,7 @@ class Clock:
         """Seconds per unit, and the count at the start of 1970."""
         self.request.applied.add("time_unit")
         given = self.request.options.time_unit
-        unit = given or _stated_unit(table, self.column)
+        unit = given or _stated_time_unit(table, self.column)
         size = np.sort(numbers)[len(numbers) // 2] if len(numbers) else 0.0
         if (since := _since(table.unit(self.column), self.request)) and not given:
             self.dated, self.zone = True, UTC
@@ -268,7 +273,7 @@ def _on_dial(hours: Floats) -> bool:
     return bool(((hours[:-1] == 12) & (hours[1:] == 1)).any() and not (hours > 12).any())
 
 
-def _stated_unit(table: Table, column: int) -> str | None:
+def _stated_time_unit(table: Table, column: int) -> str | None:
     name, bracketed = split_unit(table.names[column])
     if re.search("day fraction|fraction.* day", folded(name)):
         return "d"

@@ -10,6 +10,7 @@ import numpy as np
 
 from pfleak.arrays import Floats
 from pfleak.pipeline.epanet import Run
+from pfleak.pipeline.sensors import UNIT_EXAMPLES
 from pfleak.records.names import bare, split_unit
 from pfleak.records.read import read_with_request
 from pfleak.records.request import Options
@@ -22,13 +23,7 @@ _NAME_HINTS = {
     "pressure": r"\b(pt|pit|pi|p|pre)(\d|\b)|\bp(in|out)|press|druck|presi|压力|давлен",
     "head": r"\bh\d|head",
 }
-_UNIT_CHOICES = {
-    "pressure": "bar, kPa, MPa, psig, or m of the liquid",
-    "head": "m or ft",
-    "flow": "m3/h, L/s, bbl/d or kg/s",
-    "temperature": "degC, degF or K",
-    "density": "kg/m3, g/cm3 or lb/ft3",
-}
+_UNIT_HINTS = UNIT_EXAMPLES | {"pressure": "bar, kPa, MPa, psig, or m of the liquid"}
 _UNKNOWN = '"?"'
 _ANY_SENSOR = """\
 # [[sensor]]  # one for each column of the record
@@ -118,7 +113,7 @@ def _sensor(column: str, unit: str, values: Floats) -> str:
         f"position = {_UNKNOWN}  # distance from the inlet",
         f"unit = {_quoted(unit)}  # as the record says"
         if by_unit
-        else f"unit = {_UNKNOWN}  # such as {_UNIT_CHOICES[kind or 'pressure']}",
+        else f"unit = {_UNKNOWN}  # such as {_UNIT_HINTS[kind or 'pressure']}",
     ]
     prefix = "" if kind and len(present) else "# "
     return "".join(f"{prefix}{line}\n" for line in lines)

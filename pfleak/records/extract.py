@@ -12,7 +12,6 @@ import pyarrow.compute as pc
 
 from pfleak.arrays import Bools, Floats
 from pfleak.errors import RecordError
-from pfleak.pipeline.sensors import SI_UNITS
 from pfleak.records.clock import EPOCH
 from pfleak.records.dates import MICROSECONDS
 from pfleak.records.layout import Group, find_groups, with_dates_joined
@@ -20,12 +19,11 @@ from pfleak.records.names import VALUE_NAME, bare, sensor_matching, split_unit
 from pfleak.records.numbers import (
     BAD,
     BLANKS,
-    decimal_mark,
     first_cells,
     is_text,
     mark_unreadable,
+    read_numbers,
     starts_plain,
-    to_floats,
 )
 from pfleak.records.quality import Quality
 from pfleak.records.quality_columns import quality_kind, with_roles_unbracketed
@@ -109,7 +107,7 @@ class Extractor:
     def _wide(self, table: Table, group: Group, ticks: Floats) -> Iterator[Samples]:
         indices = [i for i in group.values if table.names[i] or table.columns[i].null_count < len(table)]
         names = [self._column_name(table, index, len(indices)) for index in indices]
-        units = [table.unit(index) or split_unit(table.names[index])[1] for index in indices]
+        units = [_stated_unit(table, index) for index in indices]
         verdicts = self._verdicts(table)
         found: dict[str, Floats] = {}
         for place, name, unit in self._wanted(names, units):
@@ -127,19 +125,17 @@ class Extractor:
 
     def _long(self, table: Table, group: Group, ticks: Floats) -> Iterator[Samples]:
         assert group.tag is not None
-        encoded = pc.utf8_trim_whitespace(table.columns[group.tag].cast(pa.string())).fill_null("")
-        encoded = encoded.dictionary_encode()
+        encoded = _trimmed(table.columns[group.tag]).fill_null("").dictionary_encode()
         tags, codes = encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
         if self.request.sensors is None:
             check_width(len(tags), table.source)
         rows_of = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
         units, by_row = [""] * len(tags), None
         if group.unit is not None:
-            by_row = pc.utf8_trim_whitespace(table.columns[group.unit].cast(pa.string())).fill_null("")
+            by_row = _trimmed(table.columns[group.unit]).fill_null("")
             units = [by_row[int(rows[0])].as_py() for rows in rows_of]
         column = _coalesced([table.columns[index] for index in group.values])
-        # As in "Value [bar]".
-        shared = table.unit(group.values[0]) or split_unit(table.names[group.values[0]])[1]
+        shared = _stated_unit(table, group.values[0])
         verdicts = self._verdicts(table).values()
         for place, name, unit in self._wanted(tags, units):
             rows = rows_of[place]
@@ -187,13 +183,11 @@ class Extractor:
         """In the sensor's unit. None for a column of words that nobody asked for."""
         if pa.types.is_timestamp(column.type) or pa.types.is_duration(column.type):
             column = column.cast(pa.string())
-        values = (
-            to_floats(column, decimal_mark(table, column, self.request)) if starts_plain(column) else None
-        )
+        values = read_numbers(table, column, self.request) if starts_plain(column) else None
         if is_text(column) and (values is None or np.isinf(values).any()) and (split := split_cells(column)):
             (column, row_units), values = split, None
         if values is None:
-            values = to_floats(column, decimal_mark(table, column, self.request))
+            values = read_numbers(table, column, self.request)
         if not mark_unreadable(values, column, name, self.request):
             self.request.warn(f"{name} holds no numbers, and was left out.")
             return None
@@ -229,7 +223,7 @@ class Extractor:
                 self.request.warn(f"{name} is given in both {own} and {unit}, and was read as written.")
         else:
             sensor = self.request.sensors[self.request.columns.index(name)]
-            own, factors = sensor.unit or SI_UNITS[sensor.measures], rescaling(sensor, unit, source)
+            own, factors = sensor.reading_unit, rescaling(sensor, unit, source)
         if factors is None or factors == SAME:
             return values
         self.request.warn(converted(name, unit, own))
@@ -265,12 +259,10 @@ class Extractor:
         """Count the rows that are dropped for want of a time; blank ones are no loss."""
         filled = np.zeros(len(table), bool)
         for column in (table.columns[index] for index in (group.clock.column, *group.values)):
-            present = (
-                pc.match_substring_regex(column, r"\S")
-                if is_text(column)
-                else column.is_null(nan_is_null=True)
-            )
-            present = present.fill_null(False) if is_text(column) else pc.invert(present)
+            if is_text(column):
+                present = pc.match_substring_regex(column, r"\S").fill_null(False)
+            else:
+                present = pc.invert(column.is_null(nan_is_null=True))
             filled |= present.to_numpy(zero_copy_only=False)
         lost = np.flatnonzero(untimed & filled)
         if not len(lost):
@@ -294,11 +286,20 @@ class Extractor:
         self.request.tally("Rows dropped for having no time", len(lost), f"{example} of {table.source}")
 
 
+def _stated_unit(table: Table, index: int) -> str:
+    """From the row of units, or else from a name such as "Value [bar]"."""
+    return table.unit(index) or split_unit(table.names[index])[1]
+
+
+def _trimmed(column: pa.Array) -> pa.Array:
+    return pc.utf8_trim_whitespace(column.cast(pa.string()))
+
+
 def _coalesced(columns: Sequence[pa.Array]) -> pa.Array:
     """SQL historians keep a column for each type of value, and leave the others NULL."""
     if len(columns) == 1:
         return columns[0]
     # Trimming also copies, and pyarrow 16 garbles a slice in `if_else`.
-    texts = [pc.utf8_trim_whitespace(column.cast(pa.string())) for column in columns]
+    texts = list(map(_trimmed, columns))
     blanks = (pc.is_in(pc.utf8_lower(text), pa.array(BLANKS)) for text in texts)
     return pc.coalesce(*(pc.if_else(blank, None, text) for blank, text in zip(blanks, texts, strict=True)))

@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from datetime import UTC, timedelta
+from datetime import UTC
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -14,7 +14,7 @@ import numpy as np
 
 from pfleak.errors import RecordError, suggestion
 from pfleak.pipeline.pipeline import Pipeline
-from pfleak.records.clock import EPOCH
+from pfleak.records.clock import moment_at
 from pfleak.records.dates import MICROSECONDS, WrongDateOrder
 from pfleak.records.extract import Extractor
 from pfleak.records.files import Piped, file_parts, find_files, stream_parts
@@ -124,7 +124,7 @@ def to_record(samples: Samples, source: str, pipeline: Pipeline | None, request:
         convert_in_place(values, conversions)
     first, start = float(samples.time[0]), None
     if samples.origin is not None:
-        start = EPOCH + timedelta(microseconds=samples.origin + round(first * MICROSECONDS))
+        start = moment_at(samples.origin + round(first * MICROSECONDS))
         if samples.zone is not None:
             start = start.replace(tzinfo=UTC).astimezone(samples.zone)
     time = np.round(samples.time - first, 9) if first else samples.time

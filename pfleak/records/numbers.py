@@ -45,7 +45,12 @@ def first_cells(column: pa.Array, count: int) -> list[str]:
     return [text for text in texts if text]
 
 
-def decimal_mark(table: Table, column: pa.Array, request: Request) -> str:
+def read_numbers(table: Table, column: pa.Array, request: Request) -> Floats:
+    """`to_floats` for a column of the table, with the decimal mark that it uses."""
+    return to_floats(column, _decimal_mark(table, column, request))
+
+
+def _decimal_mark(table: Table, column: pa.Array, request: Request) -> str:
     """The mark that a column's cells prove, or else the one that the other columns prove."""
     if not is_text(column):
         return "."

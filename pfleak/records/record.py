@@ -104,7 +104,7 @@ class Record:
                 stated = split_unit(self.columns[index])[1]
                 if (factors := rescaling(sensor, stated, self.source)) != SAME:
                     column[:] = factors[0] * column + factors[1]
-                    notes.append(converted(sensor.column, stated, sensor.unit or SI_UNITS[sensor.measures]))
+                    notes.append(converted(sensor.column, stated, sensor.reading_unit))
             convert_in_place(values, conversions)
         elif units != tuple(self.units[index] for index in indices):
             raise RecordError(

@@ -28,7 +28,7 @@ def rescaling(sensor: Sensor, stated: str, source: str) -> tuple[float, float]:
     Raises:
         RecordError: The unit is of another kind.
     """
-    own = sensor.unit or SI_UNITS[sensor.measures]
+    own = sensor.reading_unit
     # A single letter is as often a label, and "in" as often the inlet.
     letters = ("C", "F", "K") if sensor.measures == "temperature" else ("m",)
     if stated in (own, "", "in") or (len(stated) == 1 and stated not in letters) or not _kind(stated):

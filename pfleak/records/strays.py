@@ -1,13 +1,12 @@
 """Rows dated years away from the rest, as a logger writes them before its clock is set."""
 
 from collections.abc import Sequence
-from datetime import timedelta
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from pfleak.arrays import Bools
-from pfleak.records.clock import EPOCH
+from pfleak.records.clock import moment_at
 from pfleak.records.dates import DAY, MICROSECONDS
 from pfleak.records.request import Request
 from pfleak.records.samples import Samples
@@ -40,7 +39,7 @@ def strays(ticks: ArrayLike, rows: ArrayLike = 1) -> Bools:
 
 
 def dated(ticks: float, source: str) -> str:
-    return f"{EPOCH + timedelta(microseconds=ticks):%Y-%m-%d %H:%M:%S} in {source}"
+    return f"{moment_at(ticks):%Y-%m-%d %H:%M:%S} in {source}"
 
 
 def without_stray_pieces(pieces: Sequence[Samples], request: Request) -> list[Samples]:

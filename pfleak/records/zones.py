@@ -6,7 +6,7 @@ import numpy as np
 
 from pfleak.arrays import Floats
 from pfleak.errors import RecordError
-from pfleak.records.clock import EPOCH
+from pfleak.records.clock import moment_at
 from pfleak.records.dates import HOUR, MICROSECONDS
 from pfleak.records.request import Request
 
@@ -52,13 +52,12 @@ def check_clock_changes(ticks: Floats, values: Floats, latest: float, source: st
         return
     steps /= MICROSECONDS
     jumps = np.flatnonzero(np.abs(np.abs(steps) - HOUR) < HOUR / 4)
-    if not len(jumps) or 10 * len(jumps) > max(
-        len(steps), 10
-    ):  # Shuffled rows and hourly data jump all over.
+    # Shuffled rows and hourly data jump all over.
+    if not len(jumps) or 10 * len(jumps) > max(len(steps), 10):
         return
     slack = 2 * np.median(np.abs(steps))
     for row in jumps:
-        stamp = EPOCH + timedelta(microseconds=ticks[row])
+        stamp = moment_at(ticks[row])
         if abs(abs(steps[row]) - HOUR) > slack or not could_be_change(stamp, slack):
             continue
         if steps[row] > 0:

@@ -41,12 +41,13 @@ def _tables(blocks: Iterator[str], source: str, request: Request) -> Iterator[Ta
     if not first.strip():
         raise RecordError(f"{source}: the file is empty. Export it again.")
     if log := terminal.rewriter(lines):
-        first, blocks = log[0] + log[1](first), map(log[1], blocks)
-        lines = first.split("\n", HEAD_ROWS)[:HEAD_ROWS]
+        heading, rewrite = log
+        first, blocks = heading + rewrite(first), map(rewrite, blocks)
+        lines = _first_lines(first)
     separator = _separator(lines)
     if separator == " ":
         separator, first, blocks = "\t", _tabbed(first), map(_tabbed, blocks)
-        lines = first.split("\n", HEAD_ROWS)[:HEAD_ROWS]
+        lines = _first_lines(first)
     # Most files are well into their data after a few dozen lines.
     usual = lines[-2:][0].count(separator)
     if all(
@@ -81,13 +82,17 @@ def _head(blocks: Iterator[str]) -> tuple[str, list[str]]:
     first, lines = "", [""]
     for block in blocks:
         first += block
-        lines = first.split("\n", HEAD_ROWS)[:HEAD_ROWS]
+        lines = _first_lines(first)
         if not _BLANK_ROW.search("\n".join(lines)):
             break
         first = _BLANK_ROW.sub("", first)
-        if len(lines := first.split("\n", HEAD_ROWS)[:HEAD_ROWS]) == HEAD_ROWS:
+        if len(lines := _first_lines(first)) == HEAD_ROWS:
             break
     return first, lines
+
+
+def _first_lines(block: str) -> list[str]:
+    return block.split("\n", HEAD_ROWS)[:HEAD_ROWS]
 
 
 def _without_cut_row(block: str, separator: str, source: str, request: Request) -> str:
