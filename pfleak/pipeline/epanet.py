@@ -17,7 +17,7 @@ from pfleak.pipeline.fluids import Fluid
 from pfleak.pipeline.units import GRAVITY
 
 # ("node", ID) or ("link", ID): EPANET lets a node and a link share an ID.
-Element = tuple[str, str]
+Vertex = tuple[str, str]
 
 # WNTR is shown no more than the geometry needs, since it refuses much that EPANET itself accepts.
 _SECTIONS = re.compile(r"(?i)\[(JUNCTION|RESERVOIR|TANK|PIPE|PUMP|VALVE|CURVE|PATTERN|DEMAND|EMITTER|STATUS)")
@@ -114,12 +114,12 @@ def _geometry(text: str) -> str:
     return "\n".join(lines)
 
 
-def _route(network: Any, start: str, end: str, via: list[str]) -> list[Element]:
+def _route(network: Any, start: str, end: str, via: list[str]) -> list[Vertex]:
     """Nodes and links in turn."""
     import networkx as nx
 
-    stops = [_element(network, start, ["node"]), *(_element(network, name) for name in via)]
-    stops.append(_element(network, end, ["node"]))
+    stops = [_vertex(network, start, ["node"]), *(_vertex(network, name) for name in via)]
+    stops.append(_vertex(network, end, ["node"]))
     if len(set(stops)) < len(stops):
         raise PipelineError(f"the route from {start!r} to {end!r} has a stop twice. Name each only once.")
     graph = _graph(network, stops)
@@ -143,7 +143,7 @@ def _route(network: Any, start: str, end: str, via: list[str]) -> list[Element]:
     return route
 
 
-def _graph(network: Any, stops: Sequence[Element]) -> Any:
+def _graph(network: Any, stops: Sequence[Vertex]) -> Any:
     """Links are vertices too, so that a route can be asked to pass one."""
     import networkx as nx
 
@@ -165,7 +165,7 @@ def _graph(network: Any, stops: Sequence[Element]) -> Any:
     return graph
 
 
-def _rank(link: Any, stops: Sequence[Element]) -> tuple[bool, int]:
+def _rank(link: Any, stops: Sequence[Vertex]) -> tuple[bool, int]:
     return ("link", link.name) not in stops, ["Pump", "Valve", "Pipe"].index(link.link_type)
 
 
@@ -174,7 +174,7 @@ def _may_flow(link: Any) -> bool:
     return link.link_type == "Pump" or str(link.initial_status) != "Closed"
 
 
-def _element(network: Any, name: str, kinds: Sequence[str] = ("node", "link")) -> Element:
+def _vertex(network: Any, name: str, kinds: Sequence[str] = ("node", "link")) -> Vertex:
     known = {"node": network.node_name_list, "link": network.link_name_list}
     kind, _, rest = name.partition(" ")
     found = [(each, name) for each in kinds if name in known[each]]
@@ -188,12 +188,12 @@ def _element(network: Any, name: str, kinds: Sequence[str] = ("node", "link")) -
     return found[0]
 
 
-def _spelled(network: Any, element: Element) -> str:
-    shared = element[1] in network.node_name_list and element[1] in network.link_name_list
-    return " ".join(element) if shared else element[1]
+def _spelled(network: Any, vertex: Vertex) -> str:
+    shared = vertex[1] in network.node_name_list and vertex[1] in network.link_name_list
+    return " ".join(vertex) if shared else vertex[1]
 
 
-def _run(network: Any, route: list[Element], name: str) -> Run:
+def _run(network: Any, route: list[Vertex], name: str) -> Run:
     nodes, links = [network.get_node(n) for _, n in route[::2]], [network.get_link(n) for _, n in route[1::2]]
     fluid, heights = _fluid(network.options.hydraulic), _heights(nodes)
     positions, sections, stations = {nodes[0].name: 0.0}, list[dict[str, Any]](), dict[float, Any]()

@@ -39,10 +39,10 @@ def load_route(route: str | os.PathLike[str] | Mapping[str, Any] | Sequence[Sequ
     raise PipelineError(f"{place}: {cause}. {_ADVICE}.")
 
 
-def chainage(route: Route) -> Floats:
+def distances_along(route: Route) -> Floats:
     """Metres along the route to each point, by great circles (the haversine formula).
 
-    >>> round(float(chainage(((0, 0), (1, 0)))[-1]))
+    >>> round(float(distances_along(((0, 0), (1, 0)))[-1]))
     111195
     """
     longitude, latitude = np.radians(route).T
@@ -55,7 +55,7 @@ def chainage(route: Route) -> Floats:
 
 def point_at(route: Route, share: float) -> Point:
     """(longitude, latitude) at `share` of the way from inlet to outlet."""
-    along = chainage(route)
+    along = distances_along(route)
     longitudes, latitudes = np.transpose(route)
     longitude, latitude = (
         float(np.interp(share * along[-1], along, degrees))
@@ -66,14 +66,14 @@ def point_at(route: Route, share: float) -> Point:
 
 def stretch(route: Route, first: float, last: float) -> Route:
     """The part of the route between two shares of its length."""
-    along = chainage(route)
+    along = distances_along(route)
     inside = (point for point, at in zip(route, along / along[-1], strict=True) if first < at < last)
     return (point_at(route, first), *inside, point_at(route, last))
 
 
 def length_warnings(route: Route, length: float) -> tuple[str, ...]:
     """A warning when the route is not as long as the pipe, since coordinates are then approximate."""
-    drawn = chainage(route)[-1]
+    drawn = distances_along(route)[-1]
     if abs(drawn / length - 1) <= _LENGTH_TOLERANCE:
         return ()
     return (
@@ -125,6 +125,6 @@ def _checked(points: Any) -> Route:
                 route.append((float(longitude), float(latitude)))
             case _:
                 raise ValueError(f"point {number}, {point!r}, is not [longitude, latitude]")
-    if len(route) < 2 or chainage(tuple(route))[-1] == 0:
+    if len(route) < 2 or distances_along(tuple(route))[-1] == 0:
         raise ValueError("a line needs two different points")
     return tuple(route)

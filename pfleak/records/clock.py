@@ -19,7 +19,7 @@ from pfleak.records.request import SECONDS_PER, Request
 from pfleak.records.table import Table, is_value
 from pfleak.records.zone_names import ZoneNames
 
-Kind = Literal["stamp", "clock", "number"]
+TimeKind = Literal["stamp", "clock", "number"]
 EPOCH = datetime(1970, 1, 1)
 
 _CLOCK = (
@@ -62,7 +62,7 @@ def moment_at(microseconds: float) -> datetime:
     return EPOCH + timedelta(microseconds=microseconds)
 
 
-def time_kind(column: pa.Array, count: int = 5) -> Kind | None:
+def time_kind(column: pa.Array, count: int = 5) -> TimeKind | None:
     """What most of a column's first cells are."""
     if not is_text(column):
         kind = column.type
@@ -83,7 +83,7 @@ def _is_compact(cell: str) -> bool:
     return len(cell) == len("20250314093000") and looks_dated(cell)
 
 
-def _cell_kind(cell: str) -> Kind | None:
+def _cell_kind(cell: str) -> TimeKind | None:
     if re.fullmatch(r"-?\d{0,13}[.,]?\d*", cell) and not _is_compact(cell):
         return "number"
     if re.match(_CLOCK, cell):
@@ -91,7 +91,7 @@ def _cell_kind(cell: str) -> Kind | None:
     return "stamp" if looks_dated(cell) else "number" if is_value(cell) else None
 
 
-class Clock:
+class TimeReader:
     """Reads the times of one table, block by block.
 
     Args:

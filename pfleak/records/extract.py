@@ -29,7 +29,7 @@ from pfleak.records.quality import Quality
 from pfleak.records.quality_columns import quality_kind, with_roles_unbracketed
 from pfleak.records.request import Request
 from pfleak.records.samples import Samples, spread_shared_times, without_summary
-from pfleak.records.stated_units import SAME, between, converted, rescaling, split_cells
+from pfleak.records.stated_units import SAME, conversion_warning, rescaling, split_cells, unit_change
 from pfleak.records.strays import STRAY_ROWS, dated, strays
 from pfleak.records.table import Table, check_width
 from pfleak.records.zones import check_clock_changes, to_utc
@@ -39,7 +39,7 @@ _UNTIMED_ROWS = 20
 _UNTIMED_SHARE = 0.1
 
 # Which rows a column of quality codes disowns, and the codes.
-Verdict = tuple[Bools, pa.Array]
+BadRows = tuple[Bools, pa.Array]
 
 
 class Extractor:
@@ -100,7 +100,7 @@ class Extractor:
         for kind, quality in self._qualities.items():
             quality.learn([table.columns[index] for index, own in self._kinds.items() if own == kind])
 
-    def _verdicts(self, table: Table) -> dict[int, Verdict]:
+    def _bad_rows(self, table: Table) -> dict[int, BadRows]:
         columns = {index: table.columns[index] for index in self._kinds}
         return {i: (self._qualities[self._kinds[i]].is_bad(codes), codes) for i, codes in columns.items()}
 
@@ -108,11 +108,11 @@ class Extractor:
         indices = [i for i in group.values if table.names[i] or table.columns[i].null_count < len(table)]
         names = [self._column_name(table, index, len(indices)) for index in indices]
         units = [_stated_unit(table, index) for index in indices]
-        verdicts = self._verdicts(table)
+        bad_rows = self._bad_rows(table)
         found: dict[str, Floats] = {}
         for place, name, unit in self._wanted(names, units):
             index = indices[place]
-            own = [verdicts[codes] for codes in group.quality.get(index, ()) if verdicts]
+            own = [bad_rows[codes] for codes in group.quality.get(index, ()) if bad_rows]
             values = self._values(table, table.columns[index], name, unit, own)
             if values is None or (name in found and np.array_equal(found[name], values, equal_nan=True)):
                 continue
@@ -136,10 +136,10 @@ class Extractor:
             units = [by_row[int(rows[0])].as_py() for rows in rows_of]
         column = _coalesced([table.columns[index] for index in group.values])
         shared = _stated_unit(table, group.values[0])
-        verdicts = self._verdicts(table).values()
+        bad_rows = self._bad_rows(table).values()
         for place, name, unit in self._wanted(tags, units):
             rows = rows_of[place]
-            own = [(bad[rows], codes.take(rows)) for bad, codes in verdicts]
+            own = [(bad[rows], codes.take(rows)) for bad, codes in bad_rows]
             row_units = None if by_row is None else by_row.take(rows)
             values = (
                 self._values(table, column.take(rows), name, unit or shared, own, row_units) if name else None
@@ -177,7 +177,7 @@ class Extractor:
         column: pa.Array,
         name: str,
         unit: str,
-        verdicts: Sequence[Verdict],
+        bad_rows: Sequence[BadRows],
         row_units: pa.Array | None = None,
     ) -> Floats | None:
         """In the sensor's unit. None for a column of words that nobody asked for."""
@@ -191,7 +191,7 @@ class Extractor:
         if not mark_unreadable(values, column, name, self.request):
             self.request.warn(f"{name} holds no numbers, and was left out.")
             return None
-        self._disown(values, name, verdicts)
+        self._disown(values, name, bad_rows)
         if row_units is None:
             return self._rescaled(values, name, unit, table.source)
         encoded = row_units.dictionary_encode()
@@ -200,8 +200,8 @@ class Extractor:
             values[rows] = self._rescaled(values[rows], name, own or unit, table.source)
         return values
 
-    def _disown(self, values: Floats, name: str, verdicts: Sequence[Verdict]) -> None:
-        for disowned, codes in verdicts:
+    def _disown(self, values: Floats, name: str, bad_rows: Sequence[BadRows]) -> None:
+        for disowned, codes in bad_rows:
             if (bad := disowned & np.isfinite(values)).any():
                 code = str(codes[int(bad.argmax())].as_py())
                 self.request.tally(
@@ -209,7 +209,7 @@ class Extractor:
                 )
                 self._all_bad.setdefault(name, code)
                 values[bad] = BAD
-        if verdicts and np.isfinite(values).any():
+        if bad_rows and np.isfinite(values).any():
             self._all_bad[name] = None
 
     def _rescaled(self, values: Floats, name: str, unit: str, source: str) -> Floats:
@@ -218,7 +218,7 @@ class Extractor:
             return values
         if self.request.sensors is None:
             own = self.request.seen[name] = self.request.seen.get(name) or unit
-            factors = SAME if unit == own else between(unit, own)
+            factors = SAME if unit == own else unit_change(unit, own)
             if factors is None:
                 self.request.warn(f"{name} is given in both {own} and {unit}, and was read as written.")
         else:
@@ -226,7 +226,7 @@ class Extractor:
             own, factors = sensor.reading_unit, rescaling(sensor, unit, source)
         if factors is None or factors == SAME:
             return values
-        self.request.warn(converted(name, unit, own))
+        self.request.warn(conversion_warning(name, unit, own))
         return factors[0] * values + factors[1]
 
     def _placed(

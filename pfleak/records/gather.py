@@ -18,8 +18,8 @@ from pfleak.records.clock import moment_at
 from pfleak.records.dates import MICROSECONDS, WrongDateOrder
 from pfleak.records.extract import Extractor
 from pfleak.records.files import Piped, file_parts, find_files, stream_parts
-from pfleak.records.formats.arrays import is_row, tree_parts
 from pfleak.records.formats.frame import frame_table, xarray_units
+from pfleak.records.formats.variables import is_row, tree_parts
 from pfleak.records.record import Record, convert_in_place, sensor_fields
 from pfleak.records.request import Request
 from pfleak.records.samples import Samples

@@ -29,23 +29,25 @@ def find_header(rows: Sequence[Row], source: str, request: Request) -> Header:
     """Pick the names and units out of a table's first rows, past any titles and export details."""
     if len(rows) > 1 and _is_plain_header(rows[0], rows[1]):
         return Header([cell.strip() for cell in rows[0]], [], 1)
-    body = [row for row in rows[-_BODY_ROWS:] if _values(row)] or [row for row in rows if _values(row)]
+    body = [row for row in rows[-_BODY_ROWS:] if _value_count(row)] or [
+        row for row in rows if _value_count(row)
+    ]
     if not body:
         raise NoTable(f"{source}: no rows of numbers were found. Check that the export holds data.")
     check_width(len(body[-1]), source)
     first = _first_data_row(rows, body)
-    top = [row for row in rows[:first] if _filled(row)]
-    above = [row for row in top if _filled(row) > 1]
+    top = [row for row in rows[:first] if _filled_count(row)]
+    above = [row for row in top if _filled_count(row) > 1]
     names = [f"column {index + 1}" for index in range(max(map(_extent, body)))]
     units: Row = []
     if above:
         names, units = _names_and_units(above, body)
     # In a long table, the sensors are in the rows, and a row above that names them is only a list.
     if request.columns and not any(
-        _sensors(row, request) for row in rows[first:][:_LISTED_ROWS] if _is_worded(row)
+        _sensor_count(row, request) for row in rows[first:][:_LISTED_ROWS] if _is_worded(row)
     ):
         for row in reversed(top):
-            if len(row) >= _extent(body[-1]) and _sensors(row, request) > _sensors(names, request):
+            if len(row) >= _extent(body[-1]) and _sensor_count(row, request) > _sensor_count(names, request):
                 names = _overlaid(names, row, request)
         units = units or next((row for row in reversed(top) if _gives_units(row, names, request)), [])
     zone = next((match[1] for row in top if (match := _ZONE_ROW.fullmatch(" ".join(row)))), "")
@@ -71,7 +73,7 @@ def _names_and_units(above: Sequence[Row], body: Sequence[Row]) -> tuple[list[st
     return names, units
 
 
-def _sensors(row: Row, request: Request) -> int:
+def _sensor_count(row: Row, request: Request) -> int:
     return request.count_sensors([cell.strip() for cell in row])
 
 
@@ -101,33 +103,35 @@ def _gives_units(row: Row, names: Sequence[str], request: Request) -> bool:
 def _merit(row: Row, body: Sequence[Row]) -> tuple[bool, bool, int]:
     """A name of time outweighs a mention of it, as in InfluxDB's row of types."""
     timed = _names_time(row) and _spans(row, body)
-    return timed, timed and any(map(is_time_name, row)), _filled(row)
+    return timed, timed and any(map(is_time_name, row)), _filled_count(row)
 
 
 def _is_plain_header(row: Row, below: Row) -> bool:
     """The commonest case by far, which needs no search."""
     named = len(row) == len(below) > 2 and row[0][:1].isalpha() and is_time_name(row[0])
-    return named and below[0][:1].isdigit() and not _values(row)
+    return named and below[0][:1].isdigit() and not _value_count(row)
 
 
 def _first_data_row(rows: Sequence[Row], body: Sequence[Row]) -> int:
-    least = max(median(map(_values, body)) / 2, 1)
+    least = max(median(map(_value_count, body)) / 2, 1)
     fallback, run, header = None, 0, None
     for index, row in enumerate(rows):
         if _names_time(row) and _spans(row, body):
             header = index
         elif header is not None and _is_labelled(row, rows[header], body):
             continue
-        elif header is not None and _values(row) and not is_units(row):
+        elif header is not None and _value_count(row) and not is_units(row):
             return index
-        elif _values(row) >= least and _spans(row, body):
+        elif _value_count(row) >= least and _spans(row, body):
             fallback = index if run == 0 else fallback
             run += 1
             if run > _BODY_ROWS:
                 break
-        elif _filled(row) > 1 and not _values(row):
+        elif _filled_count(row) > 1 and not _value_count(row):
             run = 0
-    return next(index for index, row in enumerate(rows) if _values(row)) if fallback is None else fallback
+    return (
+        next(index for index, row in enumerate(rows) if _value_count(row)) if fallback is None else fallback
+    )
 
 
 def _is_labelled(row: Row, names: Row, body: Sequence[Row]) -> bool:
@@ -150,11 +154,11 @@ def _names_time(row: Row) -> bool:
     """Whether the row could be the header. Tags may be numbers, but never clock times."""
     if all(map(is_value, row)) or any(is_value(cell) and re.search(r"\d[:./-]\d", cell) for cell in row):
         return False
-    return any(is_time_name(cell) for cell in row) or (not _values(row) and any(map(mentions_time, row)))
+    return any(is_time_name(cell) for cell in row) or (not _value_count(row) and any(map(mentions_time, row)))
 
 
 def _spans(row: Row, body: Sequence[Row]) -> bool:
-    return _filled(row) > max(median(map(_filled, body)) / 2, 1)
+    return _filled_count(row) > max(median(map(_filled_count, body)) / 2, 1)
 
 
 def is_units(row: Row) -> bool:
@@ -165,11 +169,11 @@ def is_units(row: Row) -> bool:
     return 2 * len(units) > len(cells) and not lettered
 
 
-def _values(row: Row) -> int:
+def _value_count(row: Row) -> int:
     return sum(map(is_value, row))
 
 
-def _filled(row: Row) -> int:
+def _filled_count(row: Row) -> int:
     return sum(1 for cell in row if cell.strip())
 
 

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pfleak.errors import RecordError, suggestion
-from pfleak.records.clock import CALENDAR, TIME_PARTS, Clock, Kind, time_kind
+from pfleak.records.clock import CALENDAR, TIME_PARTS, TimeKind, TimeReader, time_kind
 from pfleak.records.dates import DAY
 from pfleak.records.names import VALUE_NAME, bare, folded, is_time_name, matching, mentions_time
 from pfleak.records.numbers import first_cells, is_text, to_floats
@@ -20,7 +20,7 @@ from pfleak.records.quality_columns import (
     changes_within_tags,
     holds_codes,
     is_quality,
-    is_told,
+    is_quality_by_option,
     owner_of,
 )
 from pfleak.records.request import Request
@@ -44,7 +44,7 @@ class Group:
         unit: In a long table, the column of units.
     """
 
-    clock: Clock
+    clock: TimeReader
     values: list[int]
     quality: dict[int, list[int]] = field(default_factory=dict)
     tag: int | None = None
@@ -144,7 +144,7 @@ def _pair(table: Table, columns: range, times: list[int], sensors: set[int], req
 
 def _best_clock(
     table: Table, times: list[int], others: list[int], sensors: set[int], request: Request
-) -> Clock:
+) -> TimeReader:
     """Of several ways to tell the time, the one that tells most rows apart; at a tie, one with a date."""
     kinds = {index: time_kind(table.columns[index]) for index in times}
     parts: dict[int, float | None] = {
@@ -167,7 +167,7 @@ def _best_clock(
         choices.append((index, additions))
     if len(choices) > 1:
         choices.sort(key=lambda choice: _merit(table, choice[0], choice[1], request), reverse=True)
-    return Clock(table, *choices[0], request)
+    return TimeReader(table, *choices[0], request)
 
 
 def _is_day_fraction(table: Table, index: int) -> bool:
@@ -179,7 +179,7 @@ def _is_day_fraction(table: Table, index: int) -> bool:
     )
 
 
-def _is_date(table: Table, index: int, kind: Kind | None) -> bool:
+def _is_date(table: Table, index: int, kind: TimeKind | None) -> bool:
     """Whether a column holds days without their time."""
     if kind == "number" and bare(table.names[index]) in ("date", "datum"):
         return all(cell.isdigit() for cell in first_cells(table.columns[index], 20))
@@ -194,7 +194,7 @@ def _merit(
 ) -> tuple[int, bool]:
     options = request.options
     for dayfirst in (True, False) if options.dayfirst is None else (options.dayfirst,):
-        clock = Clock(table, index, additions, Request(replace(options, dayfirst=dayfirst)))
+        clock = TimeReader(table, index, additions, Request(replace(options, dayfirst=dayfirst)))
         try:
             ticks = clock.ticks(replace(table, columns=[column.slice(0, 2000) for column in table.columns]))
         except RecordError:
@@ -203,7 +203,9 @@ def _merit(
     return 0, False
 
 
-def _wide(table: Table, clock: Clock, columns: Sequence[int], sensors: set[int], request: Request) -> Group:
+def _wide(
+    table: Table, clock: TimeReader, columns: Sequence[int], sensors: set[int], request: Request
+) -> Group:
     names = {index: bare(table.names[index]) for index in columns}
     owners = {re.sub(r" (value|val|pv|cv|v)$", "", name): index for index, name in names.items()}
     owners |= {name: index for index, name in names.items()}
@@ -224,7 +226,7 @@ def _wide(table: Table, clock: Clock, columns: Sequence[int], sensors: set[int],
     return Group(clock, values, quality)
 
 
-def _long(table: Table, clock: Clock, columns: list[int], request: Request) -> Group | None:
+def _long(table: Table, clock: TimeReader, columns: list[int], request: Request) -> Group | None:
     """Each column is known by its name, or else by what it holds."""
 
     def named(pattern: str | re.Pattern[str]) -> list[int]:
@@ -260,7 +262,7 @@ def _long(table: Table, clock: Clock, columns: list[int], request: Request) -> G
     units = units or [i for i in rest if i in worded and _holds_units(table.columns[i])]
     if not coded and not flags:
         doubtful = [i for i in rest if i not in units and changes_within_tags(table, i, tags[0])]
-        coded = [index for index in doubtful[:1] if is_told(table, index, request, True)]
+        coded = [index for index in doubtful[:1] if is_quality_by_option(table, index, request, varies=True)]
     return Group(
         clock, values, dict.fromkeys(values, coded[:1] + flags), tags[0], units[0] if units else None
     )

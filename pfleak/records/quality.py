@@ -1,4 +1,4 @@
-"""Quality codes: which columns hold them, and which codes mean good."""
+"""Quality codes: the names that their columns have, and which codes mean good."""
 
 import re
 import unicodedata

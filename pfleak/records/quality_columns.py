@@ -71,10 +71,10 @@ def is_quality(table: Table, index: int, request: Request) -> bool:
     repeated = sum(bare(other) == bare(table.names[index]) for other in table.names) > 1
     if repeated or codes.keys() == {""} or says_good(codes) or are_verdicts(codes):
         return True
-    return is_told(table, index, request, len(codes) > 1)
+    return is_quality_by_option(table, index, request, len(codes) > 1)
 
 
-def is_told(table: Table, index: int, request: Request, varies: bool) -> bool:
+def is_quality_by_option(table: Table, index: int, request: Request, varies: bool) -> bool:
     """Whether the `quality` option says that a doubtful column holds codes. If not, it is pointed out."""
     request.applied.add("quality")
     if varies and request.sensors and request.options.quality is None:

@@ -14,7 +14,7 @@ from pfleak.files import replacing
 from pfleak.pipeline.pipeline import Pipeline
 from pfleak.pipeline.sensors import SI_UNITS, Sensor
 from pfleak.records.names import escaped, sensor_matching, split_unit
-from pfleak.records.stated_units import SAME, converted, rescaling
+from pfleak.records.stated_units import SAME, conversion_warning, rescaling
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -104,7 +104,7 @@ class Record:
                 stated = split_unit(self.columns[index])[1]
                 if (factors := rescaling(sensor, stated, self.source)) != SAME:
                     column[:] = factors[0] * column + factors[1]
-                    notes.append(converted(sensor.column, stated, sensor.reading_unit))
+                    notes.append(conversion_warning(sensor.column, stated, sensor.reading_unit))
             convert_in_place(values, conversions)
         elif units != tuple(self.units[index] for index in indices):
             raise RecordError(

@@ -33,7 +33,7 @@ def rescaling(sensor: Sensor, stated: str, source: str) -> tuple[float, float]:
     letters = ("C", "F", "K") if sensor.measures == "temperature" else ("m",)
     if stated in (own, "", "in") or (len(stated) == 1 and stated not in letters) or not _kind(stated):
         return SAME
-    if factors := between(stated, own, sensor.absolute):
+    if factors := unit_change(stated, own, sensor.absolute):
         return factors
     theirs = _conversion(sensor, unit=stated)
     if theirs and math.isclose(theirs[0], sensor.conversion(Fluid())[0], rel_tol=_SAME_UNIT):
@@ -44,10 +44,10 @@ def rescaling(sensor: Sensor, stated: str, source: str) -> tuple[float, float]:
     )
 
 
-def between(stated: str, own: str, absolute: bool = False) -> tuple[float, float] | None:
+def unit_change(stated: str, own: str, absolute: bool = False) -> tuple[float, float] | None:
     """(scale, shift) from one unit to another of its kind. A pressure that says no datum has the other's.
 
-    >>> between("mbar", "bara"), between("barg", "bara"), between("bar", "m3/h")
+    >>> unit_change("mbar", "bara"), unit_change("barg", "bara"), unit_change("bar", "m3/h")
     ((0.001, 0.0), (1.0, 1.01325), None)
     """
     kind = _kind(stated)
@@ -60,7 +60,7 @@ def between(stated: str, own: str, absolute: bool = False) -> tuple[float, float
     return SAME if np.allclose(factors, SAME, rtol=1e-12, atol=1e-12) else factors
 
 
-def converted(name: str, stated: str, own: str) -> str:
+def conversion_warning(name: str, stated: str, own: str) -> str:
     return f"{name} is given in {stated}, and was converted to {own}."
 
 

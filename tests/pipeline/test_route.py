@@ -3,7 +3,7 @@ import json
 import pytest
 
 from pfleak import PipelineError
-from pfleak.pipeline.route import chainage, length_warnings, load_route, point_at, stretch
+from pfleak.pipeline.route import distances_along, length_warnings, load_route, point_at, stretch
 
 POINTS = [[10.0, 50.0], [10.0, 50.01], [10.02, 50.01]]
 LINE = {"type": "LineString", "coordinates": POINTS}
@@ -47,8 +47,8 @@ def test_a_bad_route_names_the_file_and_the_cause(content, cause, tmp_path):
 
 
 def test_chainage_follows_the_globe():
-    assert chainage(((0, 0), (0, 90)))[-1] == pytest.approx(10_002e3, rel=1e-3)
-    assert chainage(((0, 60), (1, 60)))[-1] == pytest.approx(55_800, rel=5e-3)
+    assert distances_along(((0, 0), (0, 90)))[-1] == pytest.approx(10_002e3, rel=1e-3)
+    assert distances_along(((0, 60), (1, 60)))[-1] == pytest.approx(55_800, rel=5e-3)
 
 
 def test_points_are_placed_by_distance_and_not_by_vertex():

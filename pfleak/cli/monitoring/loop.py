@@ -18,7 +18,7 @@ from pfleak.cli.monitoring.notes import Notes
 from pfleak.cli.monitoring.numbering import Numbering, Report
 from pfleak.cli.monitoring.recent import RecentSamples
 from pfleak.cli.monitoring.rows import RowReader
-from pfleak.cli.monitoring.sources import Position, Source, open_source
+from pfleak.cli.monitoring.sources import Bookmark, Source, open_source
 from pfleak.cli.monitoring.state import StateFile
 from pfleak.detection.history import DEPTH
 from pfleak.detection.shift import LONGEST_REVIEW
@@ -52,7 +52,7 @@ def watch(
     with ExitStack() as stack:
         stack.enter_context(file.lock() if file else nullcontext())
         saved = file.load() if file else {}
-        source = stack.enter_context(closing(open_source(record, follow, saved.get("position", Position()))))
+        source = stack.enter_context(closing(open_source(record, follow, saved.get("position", Bookmark()))))
         stops = stack.enter_context(_stop_signals())
         with file.blamed() if file and saved else nullcontext():
             loop = _Loop(source, monitor, pipeline, options, file, saved)
@@ -155,7 +155,7 @@ class _Loop:
         if self._file is not None and self._unsaved:
             self._forget()
             self._file.save(
-                position=self._source.position()._asdict(),
+                position=self._source.bookmark()._asdict(),
                 reader=self._reader.saved(),
                 samples=self._samples.saved(),
                 events=self._numbering.saved(),

@@ -15,7 +15,7 @@ from pfleak.errors import RecordError
 from pfleak.records.files import STANDARD_INPUT, Piped, find_files
 from pfleak.records.formats.text import MAX_LINE
 
-POLL_SECONDS = 0.2
+_POLL_SECONDS = 0.2
 # Under the size at which the reader compiles a parser of its own, which a live stream would not repay.
 _BLOCK_BYTES = 400_000
 _TAIL_BYTES = 1024
@@ -24,7 +24,7 @@ _NOT_TEXT = re.compile(rb"[\0-\x08]")
 _log = logging.getLogger(__name__)
 
 
-class Position(NamedTuple):
+class Bookmark(NamedTuple):
     """How many bytes of a file have been taken, and the last of them as Latin-1 text."""
 
     offset: int = 0
@@ -54,9 +54,9 @@ class Source:
             self._drop_partial()
         return lines
 
-    def position(self) -> Position:
+    def bookmark(self) -> Bookmark:
         """Where to carry on."""
-        return Position()
+        return Bookmark()
 
     def close(self) -> None:
         self._drop_partial()
@@ -87,7 +87,7 @@ class Pipe(Source):
 
     def _read(self) -> bytes:
         # Windows cannot wait on a pipe with a time limit.
-        if os.name == "posix" and not select.select([self._stream], [], [], POLL_SECONDS)[0]:
+        if os.name == "posix" and not select.select([self._stream], [], [], _POLL_SECONDS)[0]:
             return b""
         data = os.read(self._stream.fileno(), _BLOCK_BYTES)
         self.ended = not data
@@ -101,16 +101,16 @@ class Pipe(Source):
 class GrowingFile(Source):
     """Follows a name. The file behind it is known by the bytes last read, so it may be renamed or copied."""
 
-    def __init__(self, path: Path, follow: bool, position: Position) -> None:
+    def __init__(self, path: Path, follow: bool, bookmark: Bookmark) -> None:
         super().__init__(str(path))
         self._path, self._follow = path, follow
-        self._offset, self._tail = position.offset, position.tail.encode("latin-1", "replace")
+        self._offset, self._tail = bookmark.offset, bookmark.tail.encode("latin-1", "replace")
         self._checked = self._offset > 0
         self._file: BinaryIO | None = None
 
-    def position(self) -> Position:
+    def bookmark(self) -> Bookmark:
         tail = self._tail[: max(len(self._tail) - len(self._partial), 0)]
-        return Position(self._offset - len(self._partial), tail.decode("latin-1"))
+        return Bookmark(self._offset - len(self._partial), tail.decode("latin-1"))
 
     def close(self) -> None:
         """A half-written line stays in the file, for the next run."""
@@ -129,7 +129,7 @@ class GrowingFile(Source):
             self.close()  # There, the logger could not rename a file that is open.
         if not data:
             self.ended = not self._follow
-            time.sleep(POLL_SECONDS if self._follow else 0)
+            time.sleep(_POLL_SECONDS if self._follow else 0)
         return data
 
     def _more(self) -> bytes:
@@ -170,8 +170,8 @@ class GrowingFile(Source):
         return self._more()
 
 
-def open_source(record: str, follow: bool, position: Position) -> Source:
-    """The source that the command's argument names, at a saved `position` if it is a file."""
+def open_source(record: str, follow: bool, bookmark: Bookmark) -> Source:
+    """The source that the command's argument names, at a saved `bookmark` if it is a file."""
     if record == STANDARD_INPUT:
         if sys.stdin is None or sys.stdin.isatty():
             raise RecordError(
@@ -181,4 +181,4 @@ def open_source(record: str, follow: bool, position: Position) -> Source:
     path = Path(record).expanduser()
     if path.is_dir() or (not path.exists() and find_files(record)):
         raise RecordError(f"{record}: only one file can be followed. Name it, or use pfleak scan.")
-    return GrowingFile(path, follow, position) if path.is_file() else Pipe(path.open("rb"), record)
+    return GrowingFile(path, follow, bookmark) if path.is_file() else Pipe(path.open("rb"), record)

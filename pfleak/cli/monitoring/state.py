@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from pfleak.archive.lock import locked
-from pfleak.cli.monitoring.sources import Position
+from pfleak.cli.monitoring.sources import Bookmark
 from pfleak.errors import PfleakError, SettingError
 from pfleak.files import read_manifest, replacing
 from pfleak.pipeline.pipeline import Pipeline
@@ -43,7 +43,7 @@ class StateFile:
             theirs = Pipeline.from_dict(content["pipeline"]).to_dict()
             timing = {name: content["timing"][name] for name in _TIME_OPTIONS}
             parts = {name: content[name] for name in _PARTS}
-            parts["position"] = Position(int(content["position"]["offset"]), str(content["position"]["tail"]))
+            parts["position"] = Bookmark(int(content["position"]["offset"]), str(content["position"]["tail"]))
             for report in (*content["unprinted"], *content["events"]["recent"]):
                 Event(**report)
         if differing := [

@@ -70,7 +70,8 @@ def _tables(blocks: Iterator[str], source: str, request: Request) -> Iterator[Ta
             block = _without_cut_row(block, separator, source, request)
         columns, large = None, large or len(block) > _SMALL_BLOCK
         if large and separator == "," and request.options.decimal is None:
-            from pfleak.records.formats.plain import plain_columns  # Small files need not wait for numba.
+            # Imported here, so that small files need not wait for numba.
+            from pfleak.records.formats.fast_csv import plain_columns
 
             columns = plain_columns(block, len(names))
         columns = columns or cells(block, separator, len(names), source, request)

@@ -8,7 +8,7 @@ from itertools import chain, groupby, islice
 from typing import Any
 
 from pfleak.errors import RecordError
-from pfleak.records.formats.arrays import tree_parts
+from pfleak.records.formats.variables import tree_parts
 from pfleak.records.names import shortest_name
 from pfleak.records.request import Request
 from pfleak.records.table import Parts, Table, as_column, is_value, whole_text

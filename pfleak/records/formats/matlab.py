@@ -3,7 +3,7 @@
 import warnings
 from typing import IO
 
-from pfleak.records.formats.arrays import tree_parts
+from pfleak.records.formats.variables import tree_parts
 from pfleak.records.request import Request
 from pfleak.records.table import Parts, whole
 

@@ -7,7 +7,7 @@ from typing import IO, Any
 import numpy as np
 
 from pfleak.errors import RecordError, optional_library
-from pfleak.records.formats.arrays import Variable, variable_parts
+from pfleak.records.formats.variables import Variable, variable_parts
 from pfleak.records.names import shortest_name
 from pfleak.records.request import Request
 from pfleak.records.table import BLOCK_ROWS, Parts, Table, as_column, whole

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from pfleak.records.formats import delimited, text
-from pfleak.records.formats.plain import plain_columns
+from pfleak.records.formats.fast_csv import plain_columns
 from pfleak.records.read import read
 
 NUMBERS = st.from_regex(r"(-?[0-9]{1,7}(\.[0-9]{0,8})?(e-0[0-9])?)?", fullmatch=True)
