@@ -66,8 +66,9 @@ def compare(
     >>> study.results.method.tolist()
     ['sir', 'gradient', 'sir', 'gradient']
     """
-    for name, count, least in (("repeats", 1 if repeats is None else repeats, 1), ("seed", seed, 0)):
-        require_count(name, count, least)
+    if repeats is not None:
+        require_count("repeats", repeats)
+    require_count("seed", seed, 0)
     require_count("leak_free", leak_free, 0)
     line = None if pipeline is None else as_pipeline(pipeline)
     plan = Plan.of(methods, scenarios, {} if sweep is None else sweep, line)

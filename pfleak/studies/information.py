@@ -13,7 +13,7 @@ import numpy as np
 from pfleak.arrays import Floats
 from pfleak.records.traces import Trace
 from pfleak.signals.noise import noise_level
-from pfleak.studies.operation import Operation
+from pfleak.studies.operating_point import OperatingPoint
 from pfleak.studies.signature import reaches_for, signature
 
 _STEP = 1e-4  # of each unknown's own size
@@ -25,7 +25,7 @@ _OFFSET_OVER_READING, _OFFSET_OVER_NOISE = 0.005, 2.0
 
 
 def information(
-    operation: Operation, leak: Mapping[str, Any], onset: float, sensors: Sequence[Trace]
+    point: OperatingPoint, leak: Mapping[str, Any], onset: float, sensors: Sequence[Trace]
 ) -> Floats:
     """Each sensor's Fisher information, JᵀJ/σ² for white noise σ and the derivatives J of its readings.
 
@@ -33,7 +33,7 @@ def information(
     its reading, or twice its noise if that is more. The mean of its samples is worth only that much.
 
     Args:
-        operation: The line before the leak.
+        point: The line before the leak.
         leak: Its `position`, `opening_time`, size and perhaps `duration`, in SI units, as for `simulate`.
         onset: When it starts to open, s.
         sensors: Their places, sample times and `stated_noise`.
@@ -49,19 +49,19 @@ def information(
     leak = {**leak, "opening_time": opening_time}
     if "duration" in leak:
         leak["duration"] = max(leak["duration"], 1.01 * opening_time)
-    reaches = reaches_for(operation.pipeline, opening_time)
+    reaches = reaches_for(point.pipeline, opening_time)
     duration = max(trace.time[-1] for trace in sensors) - onset
-    nominal = signature(operation, leak, sensors, duration, reaches)
+    nominal = signature(point, leak, sensors, duration, reaches)
     usual = nominal.readings(sensors, onset)
     columns = [
-        (signature(line, hole, sensors, duration, reaches).readings(sensors, onset) - usual) / step
-        for line, hole, step in _variations(operation, leak)
+        (signature(varied, hole, sensors, duration, reaches).readings(sensors, onset) - usual) / step
+        for varied, hole, step in _variations(point, leak)
     ]
     shift = nominal.simulation.grid.time_step / 2
     late, early = (nominal.readings(sensors, onset + lag) for lag in (shift, -shift))
     columns.append((late - early) / (2 * shift) * opening_time)
     blocks = np.split(np.column_stack(columns), np.cumsum([len(trace.time) for trace in sensors])[:-1])
-    return np.array([_of_sensor(*pair, operation) for pair in zip(blocks, sensors, strict=True)])
+    return np.array([_of_sensor(*pair, point) for pair in zip(blocks, sensors, strict=True)])
 
 
 def position_bound(total: Floats, length: float) -> float:
@@ -76,48 +76,47 @@ def position_bound(total: Floats, length: float) -> float:
     return share * length if share < 1 else math.inf
 
 
-def sensor_noise(trace: Trace) -> float:
-    """The stated standard deviation, or else the one that the samples show."""
+def white_noise(trace: Trace) -> float:
+    """The stated standard deviation, or else the one that the samples show: zero for an exact sensor."""
     return trace.stated_noise or noise_level(trace.values)
 
 
-def _of_sensor(derivatives: Floats, trace: Trace, operation: Operation) -> Floats:
-    noise, mean = sensor_noise(trace), derivatives.mean(axis=0)
-    offset = max(_OFFSET_OVER_READING * operation.reading(trace), _OFFSET_OVER_NOISE * noise)
+def _of_sensor(derivatives: Floats, trace: Trace, point: OperatingPoint) -> Floats:
+    noise, mean = white_noise(trace), derivatives.mean(axis=0)
+    offset = max(_OFFSET_OVER_READING * point.reading(trace), _OFFSET_OVER_NOISE * noise)
     changes = (derivatives - mean) / noise
     return changes.T @ changes + np.outer(mean, mean) / (offset**2 + noise**2 / len(derivatives))
 
 
-def _variations(operation: Operation, leak: dict[str, Any]) -> list[tuple[Operation, dict[str, Any], float]]:
+def _variations(
+    point: OperatingPoint, leak: dict[str, Any]
+) -> list[tuple[OperatingPoint, dict[str, Any], float]]:
     """The line and the leak with one unknown changed at a time, position first, and the size of the step."""
-    line, steady, place, grown = operation.pipeline, operation.steady, leak["position"], 1 + _STEP
+    line, steady, place, grown = point.pipeline, point.steady, leak["position"], 1 + _STEP
     # Away from the nearer end or element, since a step across one would be no derivative.
     stops = np.array([0, *(element.position for element in steady.chain.elements), line.length])
     nearest = stops[np.abs(stops - place).argmin()]
     away = -_STEP if place < nearest or nearest == line.length else _STEP
-    flow_steps = _STEP * operation.throughput * np.eye(len(steady.flows))
-    head_steps = _STEP * float(operation.pressure_heads(place)) * np.eye(len(operation.heads))
+    flow_steps = _STEP * point.throughput * np.eye(len(steady.flows))
+    head_steps = _STEP * float(point.pressure_heads(place)) * np.eye(len(point.heads))
     pumps = [index for index, station in enumerate(line.stations) if station.kind == "pump"]
     creep = ("creep_scale", "retardation_scale") if any(part.material for part in line.sections) else ()
-    inlet, outlet = operation.stiffness
-    lines = [
-        *(operation.changed(flows=steady.flows + step) for step in flow_steps),
-        *(operation.changed(heads=operation.heads + step) for step in head_steps),
-        operation.changed(friction=steady.friction * grown),
-        replace(operation, stiffness=(inlet * grown, outlet)),
-        replace(operation, stiffness=(inlet, outlet * grown)),
-        *(replace(operation, droops=_stepped(operation.droops, index)) for index in pumps),
-        *(
-            replace(operation, yields=_stepped(operation.yields, index))
-            for index in range(len(line.branches))
-        ),
-        *(replace(operation, scales={name: grown}) for name in creep),
+    inlet, outlet = point.stiffness
+    points = [
+        *(point.changed(flows=steady.flows + step) for step in flow_steps),
+        *(point.changed(heads=point.heads + step) for step in head_steps),
+        point.changed(friction=steady.friction * grown),
+        replace(point, stiffness=(inlet * grown, outlet)),
+        replace(point, stiffness=(inlet, outlet * grown)),
+        *(replace(point, droops=_stepped(point.droops, index)) for index in pumps),
+        *(replace(point, yields=_stepped(point.yields, index)) for index in range(len(line.branches))),
+        *(replace(point, scales={name: grown}) for name in creep),
     ]
-    faster = replace(operation, scales={"wave_speed_scale": 1 + _WAVE_SPEED_STEP})
+    faster = replace(point, scales={"wave_speed_scale": 1 + _WAVE_SPEED_STEP})
     return [
-        (operation, leak | {"position": place + away * line.length}, away),
-        *((operation, leak | {key: leak[key] * grown}, _STEP) for key in leak if key != "position"),
-        *((each, leak, _STEP) for each in lines),
+        (point, leak | {"position": place + away * line.length}, away),
+        *((point, leak | {key: leak[key] * grown}, _STEP) for key in leak if key != "position"),
+        *((each, leak, _STEP) for each in points),
         (faster, leak, _WAVE_SPEED_STEP),
     ]
 

@@ -16,7 +16,7 @@ from pfleak.pipeline.validation import validated
 from pfleak.records.read import read
 from pfleak.records.record import Record
 from pfleak.records.traces import Trace, traces
-from pfleak.studies.operation import Operation, before
+from pfleak.studies.operating_point import OperatingPoint, samples_before
 from pfleak.studies.signature import reaches_for, signature
 
 OPENING_TIME = 2.0
@@ -40,11 +40,11 @@ class LeakChoices(Table):
             raise ValueError("give only one of share and leak_flow")
         return self
 
-    def size(self, operation: Operation) -> float:
+    def size(self, point: OperatingPoint) -> float:
         """The leak's flow, m³/s."""
-        if not self.leak_flow and abs(operation.flow) < operation.throughput:
+        if not self.leak_flow and abs(point.flow) < point.throughput:
             raise SettingError("The line has no flow to take a share of. Give leak_flow, such as '2 L/s'.")
-        return self.leak_flow or (self.share or _USUAL_SHARE) * operation.throughput
+        return self.leak_flow or (self.share or _USUAL_SHARE) * point.throughput
 
 
 class _Choices(LeakChoices):
@@ -107,27 +107,27 @@ def inject(
             f"inject, onset: {start:g} s is after the record's {record.duration:g} s. Lower it."
         )
     sensors = traces(record, line)
-    if not before(sensors, start):
+    if not (quiet := samples_before(sensors, start)):
         raise RecordError(
             f"{record.source}: it has no pressure or flow samples before the onset at {start:g} s. "
             "Give a later onset or a longer record."
         )
-    operation = Operation.measured(line, before(sensors, start), (inlet, outlet), choices.flow, record)
+    point = OperatingPoint.measured(line, quiet, (inlet, outlet), choices.flow, record)
     leak = {
         "position": place * line.length if choices.position is None else choices.position,
-        "flow": choices.size(operation),
+        "flow": choices.size(point),
         "opening_time": choices.opening_time,
         "duration": choices.duration,
     }
-    require_pressure(operation, [leak["position"]])
+    require_pressure(point, [leak["position"]])
     reaches = reaches_for(line, choices.opening_time)
-    effect = signature(operation, leak, sensors, record.duration - start, reaches)
+    effect = signature(point, leak, sensors, record.duration - start, reaches)
     simulation, values = effect.simulation, record.values.copy()
     for trace, change in zip(sensors, effect.changes(sensors, start), strict=True):
         index = record.columns.index(trace.column)
         scale = line.fluid.specific_weight if line.sensors[index].measures == "pressure" else 1.0
         values[np.isfinite(values[:, index]), index] += scale * change
-    for column, change in effect.gauges.items():
+    for column, change in effect.liquid_departures.items():
         index = record.columns.index(column)
         if np.isfinite(readings := values[:, index]).any():
             moved = readings + np.interp(
@@ -141,7 +141,7 @@ def inject(
     own = [
         f"Simulating from that onset: {text.partition(' Raise reaches')[0]}" for text in simulation.warnings
     ]
-    warnings = (*record.warnings, note, *_unsteadiness(sensors, operation), *own)
+    warnings = (*record.warnings, note, *_unsteadiness(sensors, point), *own)
     kept: dict[str, Any] = {each.name: getattr(record, each.name) for each in fields(Record)}
     kept.update(values=values, warnings=warnings)
     return Simulation(
@@ -152,10 +152,10 @@ def inject(
     )
 
 
-def require_pressure(operation: Operation, positions: Sequence[Any]) -> None:
+def require_pressure(point: OperatingPoint, positions: Sequence[Any]) -> None:
     """Refuse a leak that is off the line, or that has no pressure to drive it."""
-    length = operation.pipeline.length
-    for position, head in zip(positions, operation.pressure_heads(positions), strict=True):
+    length = point.pipeline.length
+    for position, head in zip(positions, point.pressure_heads(positions), strict=True):
         if not 0 <= position <= length:
             raise SettingError(f"position: {position:g} m is off the line. Give 0 to {length:g} m.")
         if head <= 0:
@@ -165,10 +165,10 @@ def require_pressure(operation: Operation, positions: Sequence[Any]) -> None:
             )
 
 
-def _unsteadiness(sensors: Sequence[Trace], operation: Operation) -> list[str]:
+def _unsteadiness(sensors: Sequence[Trace], point: OperatingPoint) -> list[str]:
     for trace in sensors:
         stretches = np.array_split(trace.values, min(_STRETCHES, len(trace.values)))
-        if np.ptp([np.median(stretch) for stretch in stretches]) > _UNSTEADY * operation.reading(trace):
+        if np.ptp([np.median(stretch) for stretch in stretches]) > _UNSTEADY * point.reading(trace):
             return [
                 f"{trace.column} moves by over {_UNSTEADY:.0%} in this record, but the added leak does not "
                 "follow it. A steadier stretch gives a truer test."

@@ -25,9 +25,9 @@ from pfleak.pipeline.validation import validated
 from pfleak.records.read import read
 from pfleak.records.record import Record
 from pfleak.records.traces import Trace, is_hydraulic, trace_of, traces
-from pfleak.studies.information import information, position_bound, sensor_noise
+from pfleak.studies.information import information, position_bound, white_noise
 from pfleak.studies.inject import OPENING_TIME, LeakChoices, require_pressure
-from pfleak.studies.operation import Operation, before
+from pfleak.studies.operating_point import OperatingPoint, samples_before
 from pfleak.studies.threshold import Threshold
 
 if TYPE_CHECKING:
@@ -140,8 +140,8 @@ def limits(
     measured = [] if quiet is None else _measured(quiet, line)
     if quiet is None and isinstance(rig, WorkingRig) and flow is None:
         quiet, choices = rig.simulate(leak=False, noise=0), choices.model_copy(update={"flow": None})
-    operation = _operation(line, quiet, choices, (inlet, outlet), pressure, rig)
-    time = _sample_times(operation, measured, choices)
+    point = _operating_point(line, quiet, choices, (inlet, outlet), pressure, rig)
+    time = _sample_times(point, measured, choices)
     start = choices.onset or _ONSET_SHARE * (time[-1] + time[1])
     if not time[1] < start < time[-2]:
         raise SettingError(
@@ -150,22 +150,23 @@ def limits(
     sensors, extra_noise = _sensors(line, time, measured, rig, {} if noise is None else noise)
     edges = np.linspace(0, line.length, _PLACES + 1)
     places = choices.positions or ((edges[1:] + edges[:-1]) / 2).tolist()
-    require_pressure(operation, places)
+    require_pressure(point, places)
     extras = [Trace("", "head", at, time, time, extra_noise) for at in edges.tolist()] if extra_noise else []
-    law = {"flow": choices.size(operation), "opening_time": choices.opening_time}
+    law = {"flow": choices.size(point), "opening_time": choices.opening_time}
     law |= {"duration": choices.leak_duration} if choices.leak_duration else {}
 
     rows, bounds = [], []
     for position in places:
         leak = law | {"position": position}
-        own, added = np.split(information(operation, leak, start, sensors + extras), [len(sensors)])
+        own, added = np.split(information(point, leak, start, sensors + extras), [len(sensors)])
         bounds.append([position_bound(own.sum(axis=0) + more, line.length) for more in (0, *added)])
-        threshold = Threshold(operation, leak, start, sensors, choices.false_alarms_per_year, choices.seed)
-        rows.append((position, threshold.detected(ideal := threshold.ideal()), ideal))
+        threshold = Threshold(point, leak, start, sensors, choices.false_alarms_per_year, choices.seed)
+        possible = threshold.smallest_possible()
+        rows.append((position, threshold.smallest_detected(possible), possible))
     settings = {
         "length": line.length,
-        "flow": operation.flow,
-        "pressure": float(operation.pressure_heads(0)) * line.fluid.specific_weight,
+        "flow": point.flow,
+        "pressure": float(point.pressure_heads(0)) * line.fluid.specific_weight,
         "sample_rate": 1 / time[1],
         "duration": time[-1] + time[1],
         "onset": start,
@@ -212,28 +213,28 @@ def _measured(record: Record, line: Pipeline) -> list[Trace]:
     raise RecordError(f"{record.source}: it has no pressure or flow samples. Give a record that has.")
 
 
-def _operation(
+def _operating_point(
     line: Pipeline,
     quiet: Record | None,
     choices: _Choices,
     ends: tuple[str | None, str | None],
     pressure: float | str | None,
     rig: Rig | None,
-) -> Operation:
+) -> OperatingPoint:
     if quiet is not None:
         sensors = traces(quiet, line)
         # Halfway through a record, the gauges at both ends have seen the most of what is in the line.
         if any(not is_hydraulic(sensor) for sensor in line.sensors):
-            sensors = before(sensors, quiet.duration / 2) or sensors
-        operation = Operation.measured(line, sensors, ends, choices.flow, quiet)
+            sensors = samples_before(sensors, quiet.duration / 2) or sensors
+        point = OperatingPoint.measured(line, sensors, ends, choices.flow, quiet)
     elif choices.flow is None:
         raise SettingError(
             "limits needs the line's flow. Give flow, such as '250 m3/h', or a leak-free record."
         )
     else:
-        operation = Operation.of(line, choices.flow, ends, *([rig.head] if rig else []))
+        point = OperatingPoint.of(line, choices.flow, ends, *([rig.head] if rig else []))
     if pressure is None:
-        return operation
+        return point
     try:
         number, unit = split_quantity(str(pressure))
         gauge = Sensor(column="inlet", measures="pressure", position=0, unit=unit or "Pa")
@@ -241,20 +242,20 @@ def _operation(
         raise SettingError(f"limits, pressure: {pressure!r} is no pressure. Give one like '6 bar'.") from None
     scale, shift = gauge.conversion(line.fluid)
     head = (scale * number + shift) / line.fluid.specific_weight
-    return operation.changed(heads=np.append(head + line.elevation(0), operation.heads[1:]))
+    return point.changed(heads=np.append(head + line.elevation(0), point.heads[1:]))
 
 
-def _sample_times(operation: Operation, measured: list[Trace], choices: _Choices) -> Floats:
+def _sample_times(point: OperatingPoint, measured: list[Trace], choices: _Choices) -> Floats:
     if not (choices.sample_rate or measured):
         raise SettingError(
             "limits needs the sampling. Give sample_rate, such as '1 Hz', or a leak-free record."
         )
     rate = choices.sample_rate or 1 / float(np.median([trace.period for trace in measured]))
-    settling = TimeScales.of(operation.steady).settling
+    settling = TimeScales.of(point.steady).settling
     duration = choices.duration or max(_USUAL_SAMPLES / rate, _USUAL_SETTLINGS * settling)
     if duration * rate < _FEWEST_SAMPLES:
         raise SettingError(f"limits: {duration:g} s holds under {_FEWEST_SAMPLES} samples. Raise duration.")
-    size = _BYTES_PER_SAMPLE * duration * rate * (len(operation.pipeline.sensors) + _PLACES)
+    size = _BYTES_PER_SAMPLE * duration * rate * (len(point.pipeline.sensors) + _PLACES)
     require_memory(size, f"A stretch of {duration * rate:.3g} samples", "Lower duration or sample_rate.")
     return np.arange(round(duration * rate)) / rate
 
@@ -266,7 +267,7 @@ def _sensors(
     if not isinstance(noise, Mapping):
         raise SettingError('noise: give it by column or kind, like {"pressure": "2 kPa", "flow": "1 m3/h"}.')
     faults = parse_faults({name: {"noise": level} for name, level in noise.items()}, line)
-    shown = {trace.column: sensor_noise(trace) for trace in measured}
+    shown = {trace.column: white_noise(trace) for trace in measured}
     sensors = []
     for sensor, fault in zip(line.sensors, faults, strict=True):
         if not is_hydraulic(sensor) or (measured and sensor.column not in shown and not fault.noise):
@@ -283,5 +284,5 @@ def _sensors(
         sensors.append(replace(trace_of(sensor, line, time, time), time=time, stated_noise=level))
     if not sensors:
         raise SettingError("limits: the pipeline has no pressure or flow sensor. Add a [[sensor]] table.")
-    heads = [sensor_noise(trace) for trace in sensors if trace.kind == "head"]
+    heads = [white_noise(trace) for trace in sensors if trace.kind == "head"]
     return sensors, float(np.median(heads)) if heads else None

@@ -14,13 +14,14 @@ from pfleak.hydraulics.simulator.simulate import Simulation, simulate
 from pfleak.pipeline.pipeline import Pipeline
 from pfleak.records.traces import Trace, is_hydraulic
 from pfleak.studies.liquid_settings import simulated_products
-from pfleak.studies.operation import Operation, least_flow
+from pfleak.studies.operating_point import OperatingPoint, least_flow
 
 _STEPS_PER_OPENING = 8  # enough to give a front its shape
 _FEWEST_REACHES, _MOST_REACHES = 40, 1000  # for each length between joints and elements, and in all
 _MOST_VALUES = 2e6  # some tens of megabytes
 _BESIDE = 1e-6  # of the length: nearer than this to a station or branch, a pipeline asks for a sensor's side
 _OPEN_LOSS, _SHUT_HEAD = 1e-3, 2.0  # m: across an open station, and more than offsets put across one at rest
+_BRANCH_PARTS = ("orifice", "fixed")  # see `_branches`
 
 Tables = dict[str, dict[str, Any]]
 
@@ -32,13 +33,13 @@ class Signature:
     Attributes:
         levels: Each sensor's head or flow at the start.
         departures: By time and sensor, what the leak has changed.
-        gauges: The same by column, for the thermometers and densitometers.
+        liquid_departures: The same by column, for the thermometers and densitometers.
     """
 
     simulation: Simulation
     levels: Floats
     departures: Floats
-    gauges: Mapping[str, Floats]
+    liquid_departures: Mapping[str, Floats]
 
     def changes(self, sensors: Sequence[Trace], onset: float) -> list[Floats]:
         """The change in each sensor's head or flow at its own sample times, for a leak from `onset` on."""
@@ -74,17 +75,17 @@ def probe_tables(line: Pipeline, sensors: Sequence[Trace]) -> list[dict[str, Any
 
 
 def signature(
-    operation: Operation, leak: Mapping[str, Any], sensors: Sequence[Trace], duration: float, reaches: int
+    point: OperatingPoint, leak: Mapping[str, Any], sensors: Sequence[Trace], duration: float, reaches: int
 ) -> Signature:
     """What `leak`, a table as for `simulate` with no onset, does to `sensors` in `duration` seconds."""
-    line, stations = operation.pipeline, _stations(operation)
-    step_rate = reaches * operation.scales.get("wave_speed_scale", 1.0) / line.transit_time
+    line, stations = point.pipeline, _stations(point)
+    step_rate = reaches * point.scales.get("wave_speed_scale", 1.0) / line.transit_time
     rate = min(step_rate, max(_MOST_VALUES / len(sensors) / duration, *(1 / t.period for t in sensors)))
-    gauges = [sensor for sensor in line.sensors if operation.liquid and not is_hydraulic(sensor)]
-    tables, owners = _meters(line, sensors)
+    liquid_sensors = [sensor for sensor in line.sensors if point.liquid and not is_hydraulic(sensor)]
+    tables, owners = _hydraulic_sensors(line, sensors)
     tables += [
-        gauge.model_dump(include={"measures", "position", "unit"}) | {"column": f"gauge {gauge.column}"}
-        for gauge in gauges
+        sensor.model_dump(include={"measures", "position", "unit"}) | {"column": f"liquid {sensor.column}"}
+        for sensor in liquid_sensors
     ]
     stand_in = Pipeline(
         sections=line.sections,
@@ -97,28 +98,28 @@ def signature(
         branches=[
             {"name": f"{part} {each.name}", "position": each.position}
             for each in line.branches
-            for part in ("orifice", "fixed")
+            for part in _BRANCH_PARTS
         ],
         sensors=tables,
     )
-    settings: dict[str, Any] = {**operation.scales, **operation.liquid}
+    settings: dict[str, Any] = {**point.scales, **point.liquid}
     run = partial(
         simulate,
         stand_in,
         duration=duration + 2 / rate,
         sample_rate=rate,
-        inlet=_end(operation, 0),
-        outlet=_end(operation, 1),
+        inlet=_end(point, 0),
+        outlet=_end(point, 1),
         stations=stations,
-        branches=_branches(operation),
+        branches=_branches(point),
         reaches=reaches,
         unsteady_friction=True,
-        friction_scale=operation.steady.friction,
+        friction_scale=point.steady.friction,
         **settings,
     )
     leaking = run(leaks=[leak])
     # A liquid that changes moves the sensors with no leak too, and the record holds that already.
-    changes = leaking.values - (run().values if operation.liquid else leaking.values[0])
+    changes = leaking.values - (run().values if point.liquid else leaking.values[0])
     is_head = np.array([trace.kind == "head" for trace in sensors])
     to_sensors = np.eye(len(sensors))[owners] / np.where(is_head, line.fluid.specific_weight, 1.0)
     heights = is_head * line.elevation([trace.position for trace in sensors])
@@ -126,11 +127,11 @@ def signature(
         leaking,
         leaking.values[0, : len(owners)] @ to_sensors + heights,
         changes[:, : len(owners)] @ to_sensors,
-        {gauge.column: change for gauge, change in zip(gauges, changes[:, len(owners) :].T, strict=True)},
+        dict(zip((sensor.column for sensor in liquid_sensors), changes[:, len(owners) :].T, strict=True)),
     )
 
 
-def _meters(line: Pipeline, sensors: Sequence[Trace]) -> tuple[list[dict[str, Any]], list[int]]:
+def _hydraulic_sensors(line: Pipeline, sensors: Sequence[Trace]) -> tuple[list[dict[str, Any]], list[int]]:
     """The simulated sensors, and which of `sensors` each adds to. A branch has one on each of its parts."""
     by_mass = {sensor.column for sensor in line.sensors if sensor.reads_in("kg/s")}
     tables, owners = [], []
@@ -139,42 +140,42 @@ def _meters(line: Pipeline, sensors: Sequence[Trace]) -> tuple[list[dict[str, An
         if trace.branch:
             own = [
                 own[0] | {"column": f"{part} {number}", "branch": f"{part} {trace.branch}"}
-                for part in ("orifice", "fixed")
+                for part in _BRANCH_PARTS
             ]
         tables += own
         owners += [number] * len(own)
     return tables, owners
 
 
-def _local(operation: Operation, position: float) -> tuple[float, float]:
+def _local(point: OperatingPoint, position: float) -> tuple[float, float]:
     """The liquid's weight and expansion there, since `simulate` takes heads and volumes of it as it is."""
-    chain = operation.steady.chain
+    chain = point.steady.chain
     cell = chain.segment(position)
     return float(chain.weights[cell]), float(chain.liquid.expansion[cell])
 
 
-def _end(operation: Operation, end: int) -> dict[str, Any]:
+def _end(point: OperatingPoint, end: int) -> dict[str, Any]:
     """A tank behind a loss, which is also what a pump's parabola is."""
-    line = operation.pipeline
+    line = point.pipeline
     position = float(np.nextafter(line.length, np.inf)) if end else 0.0
-    flow, (weight, expansion) = float(operation.steady.flow_at(position)), _local(operation, position)
+    flow, (weight, expansion) = float(point.steady.flow_at(position)), _local(point, position)
     size = max(abs(flow), least_flow(line))
-    loss = operation.stiffness[end] * max(float(operation.pressure_heads(position)), 1.0)
-    if operation.liquid and end == 0 and operation.ends[0] == "pump" and flow >= size:
+    loss = point.stiffness[end] * max(float(point.pressure_heads(position)), 1.0)
+    if point.liquid and end == 0 and point.ends[0] == "pump" and flow >= size:
         # Unlike a tank's, a pump's pressure follows the liquid that comes to it.
-        height, rise = float(line.elevation(position)), loss / operation.stiffness[end] / weight
+        height, rise = float(line.elevation(position)), loss / point.stiffness[end] / weight
         heads = {"suction_head": height, "head": height + rise, "shutoff_head": height + rise + loss / weight}
         return {"type": "pump", "flow": size * expansion, **heads}
-    tank = float(operation.steady.head(position)) + (1, -1)[end] * loss * flow * abs(flow) / size**2
+    tank = float(point.steady.head(position)) + (1, -1)[end] * loss * flow * abs(flow) / size**2
     return {"type": "valve", "head": tank, "head_loss": loss / weight, "flow": size * expansion}
 
 
-def _stations(operation: Operation) -> Tables:
+def _stations(point: OperatingPoint) -> Tables:
     """Each as a pump if it lifts a forward flow, or else as the valve that loses what it does."""
-    line, steady, tables = operation.pipeline, operation.steady, {}
-    for station, gain, droop in zip(line.stations, operation.heads[1:], operation.droops, strict=True):
+    line, steady, tables = point.pipeline, point.steady, {}
+    for station, gain, droop in zip(line.stations, point.heads[1:], point.droops, strict=True):
         flow, least = float(steady.flow_at(np.nextafter(station.position, np.inf))), least_flow(line)
-        rise = float(gain) / _local(operation, station.position)[0]
+        rise = float(gain) / _local(point, station.position)[0]
         table: dict[str, Any] = {"head_loss": _OPEN_LOSS, "opening": float(abs(rise) < _SHUT_HEAD)}
         if station.kind == "pump" and flow > least and rise > _OPEN_LOSS:
             table = {"head": rise, "shutoff_head": (1 + droop) * rise}
@@ -186,12 +187,12 @@ def _stations(operation: Operation) -> Tables:
     return tables
 
 
-def _branches(operation: Operation) -> Tables:
+def _branches(point: OperatingPoint) -> Tables:
     """Each as an orifice beside a fixed injection, which together can follow the pressure to any degree."""
-    line = operation.pipeline
+    line = point.pipeline
     tables: Tables = {}
-    for branch, draw, share in zip(line.branches, operation.steady.flows[1:], operation.yields, strict=True):
-        flow = float(draw) * _local(operation, branch.position)[1]
+    for branch, draw, share in zip(line.branches, point.steady.flows[1:], point.yields, strict=True):
+        flow = float(draw) * _local(point, branch.position)[1]
         orifice = max(flow, 0.0) + share * abs(flow)
         tables |= {
             f"orifice {branch.name}": {"flow": orifice},

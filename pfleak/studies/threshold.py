@@ -16,8 +16,8 @@ from pfleak.methods.live.monitor import detect
 from pfleak.pipeline.pipeline import Pipeline
 from pfleak.records.record import Record
 from pfleak.records.traces import Probes, Trace
-from pfleak.studies.information import sensor_noise
-from pfleak.studies.operation import Operation
+from pfleak.studies.information import white_noise
+from pfleak.studies.operating_point import OperatingPoint
 from pfleak.studies.signature import probe_tables, reaches_for, signature
 
 _TRIALS, _MISSES = 10, 1
@@ -29,32 +29,32 @@ _RESOLUTION = 1.08
 class Threshold:
     """Leaks of one place and opening law, but of any size. Sizes are flows in m³/s."""
 
-    operation: Operation
+    point: OperatingPoint
     leak: Mapping[str, Any]
     onset: float
     sensors: Sequence[Trace]
     false_alarms_per_year: float
     seed: int
 
-    def ideal(self) -> float:
+    def smallest_possible(self) -> float:
         """What a matched filter, told the place and time, finds nine times in ten on a steady line.
 
         Its signal-to-noise ratio, √Σ(change/σ)² about each sensor's mean, grows in step with a small leak.
         """
-        probe = _PROBE_SHARE * self.operation.throughput
+        probe = _PROBE_SHARE * self.point.throughput
         pairs = zip(self.sensors, self._changes(probe), strict=True)
-        ratio = math.sqrt(sum(len(change) * change.var() / sensor_noise(t) ** 2 for t, change in pairs))
+        ratio = math.sqrt(sum(len(change) * change.var() / white_noise(t) ** 2 for t, change in pairs))
         needed = alarm_sigmas(self.false_alarms_per_year, self.sensors[0].period) + NormalDist().inv_cdf(
             1 - _MISSES / _TRIALS
         )
         return probe * needed / ratio if ratio else math.inf
 
-    def detected(self, least: float) -> float:
+    def smallest_detected(self, least: float) -> float:
         """The smallest from `least` up that `detect` finds nine times in ten; infinite if there is none."""
         missed, found = least, 2 * least
         while not self._mostly_found(found):
             missed, found = found, 2 * found
-            if missed > _LARGEST_SHARE * self.operation.throughput + self.leak["flow"]:
+            if missed > _LARGEST_SHARE * self.point.throughput + self.leak["flow"]:
                 return math.inf
         while found > _RESOLUTION * missed:
             middle = math.sqrt(missed * found)
@@ -66,11 +66,11 @@ class Threshold:
             changes = np.column_stack(self._changes(flow))
         except SettingError:  # The line cannot feed so large a leak.
             return False
-        line, places = self.operation.pipeline, Probes(self.sensors)
+        line, places = self.point.pipeline, Probes(self.sensors)
         probes = Pipeline.from_dict(line.to_dict() | {"sensor": probe_tables(line, self.sensors)})
-        levels = self.operation.steady.readings(places) - places.is_head * line.elevation(places.positions)
+        levels = self.point.steady.readings(places) - places.is_head * line.elevation(places.positions)
         to_si = np.where(places.is_head, line.fluid.specific_weight, 1.0)
-        exact, noise = to_si * (levels + changes), to_si * [sensor_noise(trace) for trace in self.sensors]
+        exact, noise = to_si * (levels + changes), to_si * [white_noise(trace) for trace in self.sensors]
         record = Record(self.sensors[0].time, exact, tuple(sensor.column for sensor in probes.sensors))
         rng = np.random.default_rng(self.seed)
         trials = (replace(record, values=rng.normal(exact, noise)) for _ in range(_TRIALS))
@@ -83,8 +83,6 @@ class Threshold:
 
     def _changes(self, flow: float) -> list[Floats]:
         # A front sharper than the sampling looks no different to the detector.
-        reaches = reaches_for(self.operation.pipeline, max(self.leak["opening_time"], self.sensors[0].period))
+        reaches = reaches_for(self.point.pipeline, max(self.leak["opening_time"], self.sensors[0].period))
         leak, duration = {**self.leak, "flow": flow}, self.sensors[0].time[-1] - self.onset
-        return signature(self.operation, leak, self.sensors, duration, reaches).changes(
-            self.sensors, self.onset
-        )
+        return signature(self.point, leak, self.sensors, duration, reaches).changes(self.sensors, self.onset)

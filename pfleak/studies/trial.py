@@ -14,8 +14,8 @@ from pfleak.methods.locate import Method, locate
 from pfleak.methods.result import Leak, Result
 from pfleak.records.traces import traces
 from pfleak.signals.compressed import compress
-from pfleak.studies.information import information, position_bound, sensor_noise
-from pfleak.studies.operation import Operation, before
+from pfleak.studies.information import information, position_bound, white_noise
+from pfleak.studies.operating_point import OperatingPoint, samples_before
 from pfleak.studies.scenarios import Case, Truth, from_file
 
 Row = dict[str, Any]
@@ -175,13 +175,13 @@ def _bound(case: Case) -> float:
     if case.ends is None or not isinstance(case.record, Simulation):
         return math.nan
     truth, sensors = case.record.leaks[0], traces(case.record, case.pipeline)
-    quiet = before(sensors, truth.onset)
-    if truth.opening_time is None or not quiet or not all(map(sensor_noise, sensors)):
+    quiet = samples_before(sensors, truth.onset)
+    if truth.opening_time is None or not quiet or not all(map(white_noise, sensors)):
         return math.nan
     leak = {name: getattr(truth, name) for name in ("position", "orifice_coefficient", "opening_time")}
     if truth.duration:
         leak["duration"] = truth.duration
-    operation = Operation.measured(case.pipeline, quiet, case.ends, record=case.record)
-    found = information(operation, leak, truth.onset, sensors)
+    point = OperatingPoint.measured(case.pipeline, quiet, case.ends, record=case.record)
+    found = information(point, leak, truth.onset, sensors)
     bound = position_bound(found.sum(axis=0), case.pipeline.length)
     return bound if math.isfinite(bound) else math.nan

@@ -10,7 +10,7 @@ from pfleak.records.traces import traces
 from pfleak.studies.compare import compare
 from pfleak.studies.information import information, position_bound
 from pfleak.studies.limits import limits
-from pfleak.studies.operation import Operation, before
+from pfleak.studies.operating_point import OperatingPoint, samples_before
 
 LAB = datasets.lab
 OPERATION = {"flow": "150 m3/h", "sample_rate": "2 Hz", "noise": {"pressure": "1 kPa", "flow": "0.3 m3/h"}}
@@ -30,9 +30,9 @@ def test_the_bound_matches_the_reference_on_the_lab_suite(shared):
     pipeline, ratios = Pipeline.load(folder / "pipeline.toml"), []
     for case in pd.read_csv(folder / "truth.csv")[::3].itertuples():
         sensors = traces(read(folder / case.record, pipeline), pipeline)
-        operation = Operation.measured(pipeline, before(sensors, case.onset), (None, None))
+        point = OperatingPoint.measured(pipeline, samples_before(sensors, case.onset), (None, None))
         leak = {"position": case.position, "flow": case.leak_flow, "opening_time": 3}
-        found = information(operation, leak, case.onset, sensors).sum(axis=0)
+        found = information(point, leak, case.onset, sensors).sum(axis=0)
         ratios.append(position_bound(found, pipeline.length) / case.position_bound)
     assert np.median(np.abs(np.array(ratios) - 1)) < 0.25
 

@@ -11,7 +11,7 @@ from pfleak.arrays import Floats
 from pfleak.errors import SettingError
 from pfleak.hydraulics.chain import Chain
 from pfleak.hydraulics.simulator.simulate import simulate
-from pfleak.hydraulics.steady import SteadyState, head_terms
+from pfleak.hydraulics.steady import SteadyState, head_terms, stations_passed
 from pfleak.pipeline.pipeline import Pipeline
 from pfleak.preparation.calibration import calibrate, steady_levels
 from pfleak.preparation.frozen_liquid import FrozenLiquid
@@ -31,7 +31,7 @@ _RECENT_SHARE = 0.02  # of the liquid's time in the line: a batch changes the fl
 
 
 @dataclass(frozen=True)
-class Operation:
+class OperatingPoint:
     """A steady state, and how the line's equipment answers when it is disturbed.
 
     Attributes:
@@ -55,7 +55,7 @@ class Operation:
     @classmethod
     def of(
         cls, line: Pipeline, flow: float, ends: Sequence[str | None], margin: float = _USUAL_MARGIN
-    ) -> "Operation":
+    ) -> "OperatingPoint":
         """With `margin` metres of pressure head left where it is least.
 
         Stations and branches run as they do by default in `simulate`.
@@ -70,7 +70,7 @@ class Operation:
         ends: Sequence[str | None],
         flow: float | None = None,
         record: Record | None = None,
-    ) -> "Operation":
+    ) -> "OperatingPoint":
         """From the levels of leak-free samples. A given `flow` takes the place of the meters'.
 
         With the `record` that they are from, the line holds the liquid that it held at their end.
@@ -80,13 +80,11 @@ class Operation:
         if record is not None and (fill := follow_liquid(record, line, traces(record, line))).varies:
             frozen = FrozenLiquid(fill, sensors, last)
             sensors, chain = frozen.traces, frozen.chain
-            liquid, first = (
-                liquid_settings(fill, last, record.duration),
-                last - _RECENT_SHARE * fill.residence,
-            )
+            liquid = liquid_settings(fill, last, record.duration)
+            first = last - _RECENT_SHARE * fill.residence
         probes, levels = Probes(sensors), steady_levels(sensors, first, np.inf)
         places = np.unique(probes.positions[probes.is_head])
-        legs = head_terms(chain, places).sum(axis=1)
+        legs = stations_passed(chain, places)
         if flow is None and not probes.is_flow.any() and len(set(legs)) == len(legs):
             raise SettingError("The record has no flow meter, nor a fall in pressure to go by. Give flow.")
         steady = calibrate(chain, probes, levels, np.array([sensor_noise(t) for t in sensors])).steady
@@ -104,7 +102,7 @@ class Operation:
         return replace(cls._with_ends(steady, ends), liquid=liquid)
 
     @classmethod
-    def _with_ends(cls, steady: SteadyState, ends: Sequence[str | None]) -> "Operation":
+    def _with_ends(cls, steady: SteadyState, ends: Sequence[str | None]) -> "OperatingPoint":
         """By default a pump feeds a valve, and a line at rest is open to a reservoir at its inlet alone."""
         line = steady.chain.pipeline
         usual = ("valve", "pump") if _fed(steady) < 0 else ("pump", "valve")
@@ -139,7 +137,7 @@ class Operation:
         assert self.steady.heads is not None
         return self.steady.heads
 
-    def changed(self, **changes: Any) -> "Operation":
+    def changed(self, **changes: Any) -> "OperatingPoint":
         """With other `flows`, `heads` or `friction`."""
         return replace(self, steady=replace(self.steady, **changes))
 
@@ -157,9 +155,9 @@ def least_flow(line: Pipeline) -> float:
     return _SLOWEST * line.sections[0].area
 
 
-def before(sensors: Sequence[Trace], onset: float) -> list[Trace]:
+def samples_before(sensors: Sequence[Trace], onset: float) -> list[Trace]:
     """Each sensor's samples before `onset`, without the sensors that then have under two."""
-    parts = [trace.part(slice(np.searchsorted(trace.time, onset))) for trace in sensors]
+    parts = [trace.between(-np.inf, onset) for trace in sensors]
     return [part for part in parts if len(part.time) > 1]
 
 
