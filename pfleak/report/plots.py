@@ -1,7 +1,7 @@
 """Evidence panels drawn with matplotlib."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from datetime import datetime
 from typing import Any
@@ -11,7 +11,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, Locator
 
-from pfleak.methods.evidence import Panel
 from pfleak.methods.result import Result
 from pfleak.report.axis import Axis, clock_ticks
 from pfleak.report.charts import LEAK_COLOUR, OPERATION_COLOUR, PLAIN_COLOUR, Chart, result_charts
@@ -80,9 +79,16 @@ def themed_figure(width: float, height: float) -> Iterator[Figure]:
         _show_once(figure)
 
 
-def draw_panel(axes: Axes, panel: Panel) -> None:
-    """In the panel's own units."""
-    draw_chart(axes, Chart(panel))
+def grid_figure(
+    title: str, charts: Sequence[Callable[[Axes], None]], columns: int, inches: tuple[float, float]
+) -> Figure:
+    """Each of `charts` draws in a cell that is `inches` wide and high."""
+    rows = math.ceil(len(charts) / columns)
+    with themed_figure(inches[0] * columns, inches[1] * rows + 0.6) as figure:
+        figure.suptitle(title, fontweight="bold")
+        for cell, chart in enumerate(charts, 1):
+            chart(figure.add_subplot(rows, columns, cell))
+    return figure
 
 
 def draw_chart(axes: Axes, chart: Chart) -> None:

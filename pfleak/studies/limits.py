@@ -50,7 +50,7 @@ class _Choices(LeakChoices):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Limits:
-    """What `pfleak.limits` returns. Everything is in SI units.
+    """What `pfleak.limits` returns. Its fields are in SI units.
 
     Attributes:
         table: By leak `position`: `position_bound`, the least standard error of a position;
@@ -60,21 +60,23 @@ class Limits:
         sensors: By `position` of one more pressure sensor: the root mean square `position_bound` with it.
         best_sensor: The best of those positions; None when no pressure noise is known.
         settings: The operating point, the leak and the record that all this holds for.
+        pipeline: The line. The text and the plot are in its own units.
     """
 
     table: pd.DataFrame
     sensors: pd.DataFrame
     best_sensor: float | None
     settings: Mapping[str, float]
+    pipeline: Pipeline
 
     def __repr__(self) -> str:
-        from pfleak.report.studies import limits_text
+        from pfleak.report.limits import limits_text
 
         return limits_text(self)
 
     def plot(self) -> "Figure":
         """Draw the bound, the smallest leak and the worth of another sensor along the line."""
-        from pfleak.report.studies import plot_limits
+        from pfleak.report.limits import plot_limits
 
         return plot_limits(self)
 
@@ -173,7 +175,7 @@ def limits(
         "leak_flow": law["flow"],
         "opening_time": choices.opening_time,
     }
-    return _gathered(rows, np.array(bounds), edges[: len(extras)], settings)
+    return _gathered(line, rows, np.array(bounds), edges[: len(extras)], settings)
 
 
 def overall_bound(bounds: Any, length: float) -> Any:
@@ -181,16 +183,18 @@ def overall_bound(bounds: Any, length: float) -> Any:
     return np.sqrt(np.mean(np.minimum(bounds, length / math.sqrt(12)) ** 2, axis=0))
 
 
-def _gathered(rows: list[Any], bounds: Floats, candidates: Floats, settings: dict[str, Any]) -> Limits:
+def _gathered(
+    line: Pipeline, rows: list[Any], bounds: Floats, candidates: Floats, settings: dict[str, Any]
+) -> Limits:
     """`bounds` has a row per leak: with the present sensors, and then with each candidate."""
     table = pd.DataFrame(rows, columns=["position", "smallest_detected", "smallest_possible"])
-    overall = overall_bound(bounds[:, 1:], settings["length"])
+    overall = overall_bound(bounds[:, 1:], line.length)
     best = int(overall.argmin()) if len(candidates) else None
     table.insert(1, "position_bound", bounds[:, 0])
     table.insert(2, "bound_with_sensor", np.nan if best is None else bounds[:, best + 1])
     sensors = pd.DataFrame({"position": candidates, "position_bound": overall})
     place = None if best is None else float(candidates[best])
-    return Limits(table, sensors, place, {name: float(value) for name, value in settings.items()})
+    return Limits(table, sensors, place, {name: float(value) for name, value in settings.items()}, line)
 
 
 def _preset_defaults(rig: Rig | None, record: Any) -> dict[str, Any]:

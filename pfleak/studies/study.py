@@ -66,12 +66,12 @@ class Study:
     reused: int = 0
 
     def __repr__(self) -> str:
-        from pfleak.report.tables import study_text
+        from pfleak.report.study_table import study_text
 
         return study_text(self)
 
     def _repr_html_(self) -> str:
-        from pfleak.report.tables import study_html
+        from pfleak.report.study_table import study_html
 
         return study_html(self)
 
@@ -82,19 +82,21 @@ class Study:
 
     def plot(self) -> "Figure":
         """Draw each figure of the summary with its interval, against the first setting that varies."""
-        from pfleak.report.studies import plot_study
+        from pfleak.report.study_plot import plot_study
 
         return plot_study(self)
 
     def to_markdown(self) -> str:
         """The summary as a Markdown table."""
-        from pfleak.report.tables import markdown, study_table
+        from pfleak.report.study_table import study_table
+        from pfleak.report.tables import markdown
 
         return markdown(study_table(self))
 
     def to_latex(self) -> str:
         """The summary as a LaTeX `tabular`, which needs no package."""
-        from pfleak.report.tables import latex, study_table
+        from pfleak.report.study_table import study_table
+        from pfleak.report.tables import latex
 
         return latex(study_table(self))
 

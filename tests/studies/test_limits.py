@@ -88,6 +88,20 @@ def test_the_best_sensor_gives_what_it_promises():
     assert len(found.plot().axes) == 3
 
 
+def test_text_and_plot_are_in_the_lines_units_and_fields_in_si():
+    table = line().to_dict() | {"units": {"length": "mi", "pressure": "psi", "flow": "bbl/h"}}
+    found = limits(table, positions=["1 mi"], pressure="100 psi", leak_flow="30 bbl/h", **OPERATION)
+    text, (row,) = repr(found), found.table.itertuples()
+    assert "30.0 bbl/h" in text and "100 psi" in text and "Bound, ft" in text
+    place, unit, feet, *_ = text.splitlines()[4].split()
+    assert (place, unit) == ("1", "mi") and float(feet) == pytest.approx(
+        row.position_bound / 0.3048, rel=0.01
+    )
+    drawn = found.plot().axes[0].lines[0].get_xydata()[0]
+    assert drawn == pytest.approx([1, row.position_bound / 0.3048])
+    assert row.position == pytest.approx(1609.344)
+
+
 def test_a_leak_free_record_gives_the_operating_point():
     quiet = LAB.simulate(leak=False, duration=400)
     found = limits(LAB.pipeline, record=quiet, positions=[250], opening_time=3.5, duration=100)
