@@ -73,6 +73,15 @@ class Chart:
         """The share of the chart's height that an operation's line takes, from the top."""
         return 1.0 if len(self.operations) <= _MOST_FULL_LINES else 0.05
 
+    @property
+    def mark_groups(self) -> tuple[tuple[Marks, str, float], ...]:
+        """The panel's marks and the operations, each with its colour and its share of the height."""
+        return (self.panel.marks, LEAK_COLOUR, 1.0), (
+            self.operations,
+            OPERATION_COLOUR,
+            self.operation_height,
+        )
+
     def labels(self, across: Axis) -> list[tuple[Label, str]]:
         """The marks' labels with their colours, in a row above the chart. Operations give way first."""
         own = {(text, across(x)): LEAK_COLOUR for text, x in self.panel.marks}

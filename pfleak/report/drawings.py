@@ -14,7 +14,7 @@ from pfleak.pipeline.pipeline import Pipeline
 from pfleak.pipeline.route import EARTH_RADIUS, Route, point_at, stretch
 from pfleak.report.axis import Axis, clock_at, clock_label
 from pfleak.report.charts import elapsed_unit
-from pfleak.report.labels import Clearing, shortened, text_width
+from pfleak.report.labels import LabelPlacer, shortened, text_width
 from pfleak.report.svg_chart import RIGHT, WIDTH
 from pfleak.report.wording import span_unit
 
@@ -25,7 +25,7 @@ _LEAK_LABEL_SIZE, _MOST_NAMED_LEAKS = (120, 30), 3
 _ABOVE_LEAK = 28
 
 
-class Span(NamedTuple):
+class Bar(NamedTuple):
     """A bar of the timeline, in seconds. Bars with the same `lane` share a row."""
 
     lane: str
@@ -34,13 +34,13 @@ class Span(NamedTuple):
     is_leak: bool = True
 
 
-def timeline(spans: Sequence[Span], duration: float, start: datetime | None) -> dict[str, Any]:
+def timeline(bars: Sequence[Bar], duration: float, start: datetime | None) -> dict[str, Any]:
     """Lanes of bars over a record of `duration` seconds. A bar with no end runs to the record's."""
     across, unit = Axis((0.0, duration), _LANE_LABEL_WIDTH, RIGHT), elapsed_unit(duration)
     lanes: dict[str, dict[tuple[float, float, bool], None]] = {}
-    for span in spans:
-        left, right = across([span.start, duration if span.end is None else span.end])
-        lanes.setdefault(span.lane, {})[left, round(max(right - left, 2), 1), span.is_leak] = None
+    for bar in bars:
+        left, right = across([bar.start, duration if bar.end is None else bar.end])
+        lanes.setdefault(bar.lane, {})[left, round(max(right - left, 2), 1), bar.is_leak] = None
     clock = start and clock_at(start, 0.0)
     shown = across if clock else Axis((0.0, duration / unit.size), across.start, across.stop)
     label = clock_label(0.0, duration, clock) if clock else f"Time from the first sample ({unit.name})"
@@ -52,10 +52,10 @@ def route_map(leaks: Mapping[int, Leak], pipeline: Pipeline) -> dict[str, Any] |
     if (route := pipeline.route) is None:
         return None
     metres = _flattened(route, route)
-    extent = np.ptp(metres, axis=0)
-    scale = 1 / max(extent / [WIDTH - 2 * _MARGIN, _MAP_HEIGHT])
-    height = round(extent[1] * scale) + 2 * _MARGIN
-    centre = metres.min(axis=0) + extent / 2
+    size = np.ptp(metres, axis=0)
+    scale = 1 / max(size / [WIDTH - 2 * _MARGIN, _MAP_HEIGHT])
+    height = round(size[1] * scale) + 2 * _MARGIN
+    centre = metres.min(axis=0) + size / 2
 
     def drawn(points: Route) -> list[list[float]]:
         return (
@@ -76,15 +76,15 @@ def route_map(leaks: Mapping[int, Leak], pipeline: Pipeline) -> dict[str, Any] |
     unit = span_unit(WIDTH / 4 / scale, pipeline.display_units)
     bar = 10 ** math.floor(math.log10(WIDTH / 4 / scale / unit.size))
     bar_length, bar_text = round(bar * unit.size * scale, 1), f"{bar:,g} {unit.name}"
-    clearing = Clearing(WIDTH, height)
-    clearing.reserve(0, height - 8, 2 * (bar_length + 8 + text_width(bar_text)))
+    placer = LabelPlacer(WIDTH, height)
+    placer.reserve(0, height - 8, 2 * (bar_length + 8 + text_width(bar_text)))
     for x, y in points.values():
-        clearing.reserve(x, y - 9, 14)
+        placer.reserve(x, y - 9, 14)
     # Leaks are named first, and a name that finds no room is left to the profile.
-    labels = [(text, True, clearing.place(text, x, y, _ABOVE_LEAK)) for text, x, y in leak_labels(points)]
+    labels = [(text, True, placer.place(text, x, y, _ABOVE_LEAK)) for text, x, y in leak_labels(points)]
     named = [("Inlet", 0.0), ("Outlet", pipeline.length)]
     named += [(shortened(each.name), each.position) for each in equipment(pipeline)]
-    labels += [(text, False, clearing.place(text, *at(position))) for text, position in named]
+    labels += [(text, False, placer.place(text, *at(position))) for text, position in named]
     return {
         "height": height,
         "route": drawn(route),

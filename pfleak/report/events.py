@@ -5,7 +5,7 @@ from datetime import datetime
 from typing import Any
 
 from pfleak.preparation.events import Event
-from pfleak.report.drawings import Span
+from pfleak.report.drawings import Bar
 from pfleak.report.wording import counted, duration_text, moment_text
 
 # A year must still be a report that someone reads. The CSV files hold the rest.
@@ -32,14 +32,14 @@ def event_log(events: Sequence[Event], timestamp: Callable[[float], datetime | N
     return {"counts": counted(map(_name, events)), "rows": rows, "total": len(events)}
 
 
-def event_spans(events: Sequence[Event]) -> list[Span]:
+def event_bars(events: Sequence[Event]) -> list[Bar]:
     """A lane for each kind."""
-    spans = []
+    bars = []
     for event in sorted(events, key=lambda event: event.kind):
         lasting = event.kind == "station offtake" or event.fault in ("frozen", "dropout")
         end = event.end if lasting or event.end is not None else event.onset
-        spans.append(Span(event.kind.capitalize(), event.onset, end, is_leak=False))
-    return spans
+        bars.append(Bar(event.kind.capitalize(), event.onset, end, is_leak=False))
+    return bars
 
 
 def _name(event: Event) -> str:

@@ -68,7 +68,7 @@ def in_a_row(marks: Iterable[tuple[str, float]], low: float, high: float) -> lis
     return None if middles is None else [Label(*mark, x) for mark, x in zip(ordered, middles, strict=True)]
 
 
-class Clearing:
+class LabelPlacer:
     """Sets labels beside points of a map, each in the first place that is still free."""
 
     def __init__(self, width: float, height: float) -> None:

@@ -154,15 +154,15 @@ def _fitted(number: int, leak: Leak) -> dict[str, str]:
 
 
 def _timeline(result: Result, start: datetime | None) -> dict[str, Any]:
-    from pfleak.report.drawings import Span, timeline
-    from pfleak.report.events import event_spans
+    from pfleak.report.drawings import Bar, timeline
+    from pfleak.report.events import event_bars
 
     leaks = [
-        Span("Leak", leak.onset, None if leak.duration is None else leak.onset + leak.duration)
+        Bar("Leak", leak.onset, None if leak.duration is None else leak.onset + leak.duration)
         for leak in result.leaks
         if leak.onset is not None
     ]
-    return timeline([*leaks, *event_spans(result.context.events)], recorded(result.coverage), start)
+    return timeline([*leaks, *event_bars(result.context.events)], recorded(result.coverage), start)
 
 
 def _setting(value: Any, digits: int = 6) -> str:

@@ -13,7 +13,7 @@ from matplotlib.ticker import FuncFormatter, Locator
 
 from pfleak.methods.result import Result
 from pfleak.report.axis import Axis, clock_ticks
-from pfleak.report.charts import LEAK_COLOUR, OPERATION_COLOUR, PLAIN_COLOUR, Chart, result_charts
+from pfleak.report.charts import LEAK_COLOUR, PLAIN_COLOUR, Chart, result_charts
 from pfleak.report.fonts import add_fallback_fonts, drawable
 from pfleak.report.labels import FONT_SIZE, shortened
 from pfleak.report.summary import verdict
@@ -51,17 +51,17 @@ _STYLES: dict[str, dict[str, Any]] = {
 
 def plot_result(result: Result) -> Figure:
     """Every panel under the verdict: one column for up to three panels, and two beyond."""
-    panels = result_charts(result)
-    columns = 1 if len(panels) <= 3 else 2
-    rows = math.ceil(len(panels) / columns)
+    charts = result_charts(result)
+    columns = 1 if len(charts) <= 3 else 2
+    rows = math.ceil(len(charts) / columns)
     width, height = _PANEL_INCHES
     with themed_figure(max(8, width * columns), height * rows + 0.8) as figure:
         figure.suptitle(verdict(result), fontsize=12, fontweight="bold", wrap=True)
-        if not panels:
+        if not charts:
             figure.text(0.5, 0.3, "The method left no evidence to draw.", ha="center")
-        for cell, panel in enumerate(panels, 1):
-            last_cell = rows * columns if cell == len(panels) else cell
-            draw_chart(figure.add_subplot(rows, columns, (cell, last_cell)), panel)
+        for cell, chart in enumerate(charts, 1):
+            last_cell = rows * columns if cell == len(charts) else cell
+            draw_chart(figure.add_subplot(rows, columns, (cell, last_cell)), chart)
     return figure
 
 
@@ -128,10 +128,7 @@ class _ClockLocator(Locator):
 
 def _mark(axes: Axes, chart: Chart) -> bool:
     """Draw the marks, and say whether they have a row of labels."""
-    for marks, colour, height in (
-        (chart.panel.marks, LEAK_COLOUR, 1.0),
-        (chart.operations, OPERATION_COLOUR, chart.operation_height),
-    ):
+    for marks, colour, height in chart.mark_groups:
         for _, x in marks:
             axes.axvline(x, 1 - height, color=colour, linewidth=0.9, linestyle=":")
     across = Axis(chart.x_limits, 0, _LEAST_PLOT_POINTS * FONT_SIZE / _LABEL_POINTS)

@@ -19,8 +19,8 @@ from pfleak.methods.result import Leak, Result, Verdict
 from pfleak.pipeline.display_units import DisplayUnits, Unit, figure
 from pfleak.records.traces import Trace, is_hydraulic, trace_of
 from pfleak.report.charts import Chart, chart_of, result_charts
-from pfleak.report.drawings import Span, timeline
-from pfleak.report.events import MOST_ROWS, event_log, event_spans
+from pfleak.report.drawings import Bar, timeline
+from pfleak.report.events import MOST_ROWS, event_bars, event_log
 from pfleak.report.geojson import feature_collection
 from pfleak.report.inventory import inventory_rows, unexplained_notice, unexplained_panels
 from pfleak.report.leak_facts import crew_facts, leak_facts
@@ -34,9 +34,7 @@ _MOST_CHARTED_LEAKS, _MOST_UNFOLDED_LEAKS = 50, 3
 UnitsByLine = Mapping[str, DisplayUnits]
 
 
-def scan_verdict(
-    leaks: pd.DataFrame, verdict: Verdict, warned: bool, units: UnitsByLine | None = None
-) -> str:
+def scan_verdict(leaks: pd.DataFrame, verdict: Verdict, warned: bool, units: UnitsByLine) -> str:
     """The answer in one line. An archive that was not all read gets no plain all-clear."""
     if verdict == "cannot tell":
         return CANNOT_TELL
@@ -45,7 +43,7 @@ def scan_verdict(
     ongoing = f", {leaks['ongoing'].sum()} still open" if leaks["ongoing"].any() else ""
     volumes: dict[Unit, float] = {}
     for line, volume in leaks.groupby("line", sort=False)["volume"].sum().items():
-        unit = _units(str(line), units).volume
+        unit = units[str(line)].volume
         volumes[unit] = volumes.get(unit, 0.0) + volume
     lost = listed([unit.text(volume) for unit, volume in volumes.items()])
     return f"{counted(['leak'] * len(leaks))} detected{ongoing}: {lost} lost"
@@ -56,11 +54,11 @@ def hours_text(hours: float) -> str:
     return f"{figure(hours)} h" if hours else "none"
 
 
-def scan_leak_rows(leaks: pd.DataFrame, units: UnitsByLine | None = None) -> Rows:
+def scan_leak_rows(leaks: pd.DataFrame, units: UnitsByLine) -> Rows:
     """The table of leaks in words and rounded figures."""
     rows = []
     for leak in leaks.to_dict("records"):
-        shown = _units(leak["line"], units)
+        shown = units[leak["line"]]
         place = Leak(
             position=leak["position"],
             position_interval=(leak["position_low"], leak["position_high"]),
@@ -130,21 +128,17 @@ def scan_geojson(scans: Sequence[LineScan], leaks: pd.DataFrame) -> dict[str, An
     return collection and collection | {"features": features}
 
 
-def _units(line: str, units: UnitsByLine | None) -> DisplayUnits:
-    return DisplayUnits() if units is None else units[line]
-
-
 def _line(
     scanned: LineScan, tables: Mapping[str, pd.DataFrame], largest: list[int], figures: Figures
 ) -> dict[str, Any]:
-    pipeline, span, clock = scanned.line.pipeline, scanned.stream.last, scanned.stream.clock
+    pipeline, duration, clock = scanned.line.pipeline, scanned.stream.last, scanned.stream.clock
     units, rows, files = pipeline.display_units, tables["leaks"], tables["files"]
     leaks = dict(zip(rows["leak"], archive_leaks(scanned), strict=True))
     events = [event for event in scanned.events if event.kind != "leak"]
-    spans = [
-        *(Span("Leak", row.onset, row.onset + row.duration) for row in rows.itertuples()),
-        *event_spans(events),
-        *(Span("Unwatched", gap.first, gap.last, is_leak=False) for gap in scanned.unwatched),
+    bars = [
+        *(Bar("Leak", row.onset, row.onset + row.duration) for row in rows.itertuples()),
+        *event_bars(events),
+        *(Bar("Unwatched", gap.first, gap.last, is_leak=False) for gap in scanned.unwatched),
     ]
 
     def charts(panels: Sequence[Panel]) -> list[dict[str, Any]]:
@@ -152,7 +146,7 @@ def _line(
 
     return {
         "name": scanned.line.name,
-        "period": f"{moment_text(clock.timestamp(0), 0)} to {moment_text(clock.timestamp(span), span)}",
+        "period": " to ".join(moment_text(clock.timestamp(time), time) for time in (0, duration)),
         "coverage": _share(tables["quality"]["coverage"].min()),
         "warnings": scanned.warnings,
         "reason": scanned.blindness if scanned.verdict == "cannot tell" else "",
@@ -162,7 +156,9 @@ def _line(
         "unwatched": _unwatched_rows(scanned),
         "drawings": _drawings(scanned, leaks, largest),
         "evidence": _evidence(scanned, rows, largest, figures),
-        "timeline": timeline([Span("Archive", 0.0, span, is_leak=False), *spans], span, clock.timestamp(0)),
+        "timeline": timeline(
+            [Bar("Archive", 0.0, duration, is_leak=False), *bars], duration, clock.timestamp(0)
+        ),
         "signals": charts(_signal_panels(scanned, leaks)),
         "events": event_log(events, clock.timestamp),
         "inventory": inventory_rows(tables["inventory"], units),

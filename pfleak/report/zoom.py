@@ -15,7 +15,7 @@ from pfleak.errors import SettingError, optional_library
 from pfleak.methods.plain import jsonable
 from pfleak.methods.result import Result
 from pfleak.report.axis import Axis
-from pfleak.report.charts import LEAK_COLOUR, OPERATION_COLOUR, PLAIN_COLOUR, Chart, result_charts
+from pfleak.report.charts import LEAK_COLOUR, PLAIN_COLOUR, Chart, result_charts
 from pfleak.report.labels import FONT_SIZE, shortened, text_width
 from pfleak.report.summary import verdict
 from pfleak.report.svg_chart import LEFT, WIDTH
@@ -122,10 +122,7 @@ class _Subplot:
                     "showlegend": chart.has_legend and bool(series.label) and series is last[series.label],
                 }
             )
-        for marks, colour, height in (
-            (chart.panel.marks, LEAK_COLOUR, 1.0),
-            (chart.operations, OPERATION_COLOUR, chart.operation_height),
-        ):
+        for marks, colour, height in chart.mark_groups:
             x, y = np.repeat([x for _, x in marks], 3), np.tile([1 - height, 1, np.nan], len(marks))
             lines = {
                 "mode": "lines",
