@@ -14,7 +14,7 @@ from pfleak.methods.classic.increments import BLOCKS, Increment, increments
 from pfleak.methods.classic.intervals import Place, Undetermined, candidates, is_poor, within_reach
 from pfleak.methods.classic.kink import Kink
 from pfleak.methods.classic.panels import pressure_panel
-from pfleak.methods.evidence import DISTANCE_LABEL, Panel, Series
+from pfleak.methods.evidence import DISTANCE_LABEL, HEAD_CHANGE_LABEL, Panel, Series
 from pfleak.methods.needs import require
 from pfleak.methods.result import Result
 from pfleak.pipeline.pipeline import Pipeline
@@ -127,4 +127,4 @@ def _kink_panel(changes: Sequence[Increment], kink: Kink, place: Place, line: Pi
             places, moves = np.transpose([(each.trace.position, each.change) for each in heads])
             series.append(Series(label, places, moves, "markers"))
     title, marks = "The change of head bends at the leak", (("best fit", place.position),)
-    return Panel(title, DISTANCE_LABEL, "Change of head (m)", tuple(series), marks, (place.low, place.high))
+    return Panel(title, DISTANCE_LABEL, HEAD_CHANGE_LABEL, tuple(series), marks, (place.low, place.high))

@@ -44,7 +44,7 @@ class Slopes:
     scores: Floats
 
 
-def least_noise(values: Floats) -> float:
+def nonzero_noise(values: Floats) -> float:
     """The white noise's standard deviation, and never zero."""
     return max(noise_level(values), _NOISE_FLOOR * float(np.ptp(values)), 1e-12)
 
@@ -56,7 +56,7 @@ def denoised(values: Floats) -> Floats:
     block = 2**_DENOISING_LEVELS
     padded = np.pad(values, (block, block + -len(values) % block), "symmetric")
     smooth, *details = pywt.swt(padded, "haar", _DENOISING_LEVELS, trim_approx=True)
-    limit = least_noise(values) * math.sqrt(2 * math.log(len(values)))
+    limit = nonzero_noise(values) * math.sqrt(2 * math.log(len(values)))
     details = [pywt.threshold(detail, limit, "hard") for detail in details]
     return pywt.iswt([smooth, *details], "haar")[block : block + len(values)]
 
@@ -73,7 +73,7 @@ def slopes(trace: Trace, widest: float, quiet_until: float = math.inf) -> Slopes
     frequency = 2 * np.pi * np.fft.rfftfreq(len(padded))
     wavelets = 1j * frequency * np.exp(-0.5 * (widths[:, None] * frequency) ** 2)
     responses = np.fft.irfft(np.fft.rfft(padded) * wavelets, len(padded))[:, margin:-margin]
-    white = least_noise(trace.values) * np.sqrt(np.mean(np.abs(wavelets) ** 2, axis=1))
+    white = nonzero_noise(trace.values) * np.sqrt(np.mean(np.abs(wavelets) ** 2, axis=1))
     scales = widths * trace.period
     for response, scale, least in zip(responses, scales, white, strict=True):
         quiet = response[time < quiet_until - 2 * scale]
@@ -112,7 +112,7 @@ def threshold_edge(trace: Trace, earliest: float, latest: float) -> Edge | None:
     time, values = _evenly_spaced(trace)
     time, drops = (time[1:] + time[:-1]) / 2, -np.diff(denoised(values))
     window = (time >= earliest) & (time <= latest)
-    threshold = least_noise(trace.values) / 2
+    threshold = nonzero_noise(trace.values) / 2
     found = np.flatnonzero(window[1:] & (drops[1:] > threshold) & (drops[:-1] <= threshold))
     for before in found:
         edge = _edge_from(time, drops, int(before) + 1)

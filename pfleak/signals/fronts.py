@@ -13,7 +13,7 @@ import numpy as np
 
 from pfleak.arrays import Floats
 from pfleak.records.traces import Trace
-from pfleak.signals.edges import Edge, least_noise
+from pfleak.signals.edges import Edge, nonzero_noise
 
 _STARTS, _RISES = 81, 28
 _MOST_SAMPLES = 100
@@ -26,7 +26,7 @@ _SHAPE_ERROR = 0.03
 
 
 class Pick(NamedTuple):
-    """An edge in a trace, and the seconds after which the nearer end of the line echoes it."""
+    """An edge in a trace, and the seconds after which the nearest end, station or branch echoes it."""
 
     trace: Trace
     edge: Edge
@@ -130,7 +130,7 @@ def _ramp_fits(pick: Pick, rises: Floats, tail: float) -> _Ramps:
     # A front falls, and its echo is no larger than it is.
     possible = sizes[..., 0] > np.abs(sizes[..., 2:]).sum(axis=-1) / 1.2
     misfit = values @ values - possible * np.sum(sizes * projections, axis=-1)
-    noise, freedom = least_noise(trace.values) ** 2 / block, max(len(time) - 5, 1)
+    noise, freedom = nonzero_noise(trace.values) ** 2 / block, max(len(time) - 5, 1)
     variance = max(noise, misfit.min() / freedom)
     likelihood = np.exp(-0.5 * (misfit - misfit.min()) / variance)
     is_clean = variance < noise * (1 + 2.5 * math.sqrt(2 / freedom))

@@ -117,17 +117,10 @@ def plausible_vee(attempt: Attempt, picker: str, slowness: Slowness) -> tuple[Ve
         raise Undetermined(
             "the arrivals do not fit one wave. Check the sensors' positions and clocks, and the wave speed"
         )
-    for columns, reason in (
-        (
-            [t.column for t in _heads(attempt.window) if all(f.trace is not t for f in fronts)],
-            "No falling edge shows at",
-        ),
-        (
-            [front.trace.column for front in fronts if front not in vee.fronts],
-            "Implausible arrival left out at",
-        ),
-    ):
-        attempt.warnings += [f"{reason} {', '.join(columns)}."] if columns else []
+    if silent := [t.column for t in _heads(attempt.window) if all(f.trace is not t for f in fronts)]:
+        attempt.warnings.append(f"No falling edge shows at {', '.join(silent)}.")
+    if rejected := [front.trace.column for front in fronts if front not in vee.fronts]:
+        attempt.warnings.append(f"Implausible arrival left out at {', '.join(rejected)}.")
     return vee, fronts
 
 
@@ -237,10 +230,9 @@ def _first_edge(trace: Trace, window: Window, onset: float, picker: str) -> Edge
     slack = transit / 2 + _ONSET_SAMPLES * trace.period
     earliest, latest = onset - slack, onset + transit + slack
     quiet = max(_QUIET_SAMPLES * trace.period, 8 * transit)
-    around = slice(*np.searchsorted(trace.time, [earliest - quiet, latest + 2 * slack]))
-    if around.stop - around.start < 16:
+    trace = trace.between(earliest - quiet, latest + 2 * slack)
+    if len(trace.time) < 16:
         return None
-    trace = trace.part(around)
     if picker == "threshold":
         return threshold_edge(trace, earliest, latest)
     return gaussian_edge(slopes(trace, min(transit / 4, longest), quiet_until=earliest), earliest, latest)

@@ -32,7 +32,7 @@ class Increment(NamedTuple):
 
 
 def samples_in(trace: Trace, period: Period) -> Floats:
-    return trace.values[slice(*np.searchsorted(trace.time, period))]
+    return trace.between(*period).values
 
 
 def increments(

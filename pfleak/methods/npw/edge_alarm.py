@@ -33,7 +33,7 @@ def with_edge_alarms(sound: SoundRecord) -> SoundRecord:
     whole, leaks, warnings = window_of(sound), [], list(sound.warnings)
     transit = whole.calibration.time_scales.transit
     calm = max(_CALM_TRANSITS * transit, _CALM_SAMPLES * whole.traces[0].period)
-    for onset in _disturbances(whole, calm):
+    for onset in _movement_onsets(whole, calm):
         window = window_at(sound, onset) if whole.liquid else whole
         if not (fronts := leak_fronts(window, onset, "gaussian")):
             continue
@@ -65,7 +65,7 @@ def _other_origin(window: Window, fronts: list[Front]) -> str | None:
     return None
 
 
-def _disturbances(window: Window, calm: float) -> Floats:
+def _movement_onsets(window: Window, calm: float) -> Floats:
     """When either pressure starts to move after `calm` seconds of rest."""
     moving = []
     for trace in window.traces:

@@ -91,7 +91,7 @@ def _place(attempt: Attempt, picker: str, speed: float | None) -> None:
     else:
         speed_error = _GIVEN_SPEED_ERROR * speed
     upstream, downstream = before[0], after[0]
-    start, end = (_equivalent(front, chain) for front in (upstream, downstream))
+    start, end = (_uniform_distance(front, chain) for front in (upstream, downstream))
     lag = upstream.time - downstream.time
     offset = position_in_span(end - start, speed, lag)
     error = math.hypot(speed * upstream.error, speed * downstream.error, speed_error * lag) / 2
@@ -117,7 +117,7 @@ def _sides(vee: Vee) -> tuple[list[Front], list[Front]]:
     return fronts[split - 1 :: -1], fronts[split:]
 
 
-def _equivalent(front: Front, chain: Chain) -> float:
+def _uniform_distance(front: Front, chain: Chain) -> float:
     """The sensor's distance along a uniform pipe with the same travel times: its position, in one section."""
     return float(chain.travel_time(front.trace.position)) * mean_speed(chain)
 
@@ -129,7 +129,7 @@ def _measured_speed(
     nominal = mean_speed(chain, slowness.usual)
     estimates = [(nominal, slowness.error * nominal)]
     for near, far in (span for span in spans if len(span) == 2 and span[1].time > span[0].time):
-        length = abs(_equivalent(far, chain) - _equivalent(near, chain))
+        length = abs(_uniform_distance(far, chain) - _uniform_distance(near, chain))
         speed = span_speed(length, far.time - near.time)
         estimates.append((speed, max(speed, nominal) ** 2 / length * math.hypot(near.error, far.error)))
     speeds, errors = np.transpose(estimates)

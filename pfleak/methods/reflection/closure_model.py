@@ -15,7 +15,7 @@ from pfleak.pipeline.pipeline import Pipeline
 from pfleak.records.traces import Trace
 
 REACHES = 400
-NOMINAL_SPEED_ERROR = 0.05
+_UNTIMED_SPEED_ERROR = 0.05  # of the wave speed, until the far end's echo has timed it
 _SPEED_RANGE = 0.15
 _WEAKEST_RETURN = 0.15  # of a reservoir's echo
 GRID_ERROR = 5e-4  # of the round trip
@@ -65,7 +65,7 @@ class ClosureModel:
     end: int
     obstacle: Element | None = None
     wave_speed_scale: float = 1.0
-    speed_error: float = NOMINAL_SPEED_ERROR
+    speed_error: float = _UNTIMED_SPEED_ERROR
     far_echo: float | None = None
 
     @property

@@ -191,7 +191,8 @@ def _warnings(peak: Peak, parameters: Floats, searched: list[float], *, more: bo
         )
     if (echo := peak.model.far_echo) is None:
         warnings.append(
-            "The far end's echo was not seen, so the nominal wave speed is used, give or take 5%."
+            "The far end's echo was not seen, so the nominal wave speed is used, "
+            f"give or take {peak.model.speed_error:.0%}."
         )
     elif echo < _WEAK_ECHO:
         warnings.append(
@@ -228,7 +229,7 @@ def _panels(peak: Peak, parameters: Floats, leaks: tuple[Leak, ...]) -> tuple[Pa
     every = slice(None, None, len(peak.time) // _PLOTTED_POINTS + 1)
     fitted = peak.fitted(parameters)
     plugged = parameters[:NUISANCES]
-    sound = fitted + model.echoes(plugged, peak.time).head - model.echoes(parameters, peak.time).head
+    no_leak = fitted + model.echoes(plugged, peak.time).head - model.echoes(parameters, peak.time).head
     origin = model.position(peak.time - closure.middle)[every]
     return (
         Panel(
@@ -245,8 +246,8 @@ def _panels(peak: Peak, parameters: Floats, leaks: tuple[Leak, ...]) -> tuple[Pa
             "Where the echo comes from, m from the inlet",
             "Head over a sound pipe's (m)",
             (
-                Series(trace.column, origin, (peak.head - sound)[every], "samples"),
-                Series("fit", origin, (fitted - sound)[every]),
+                Series(trace.column, origin, (peak.head - no_leak)[every], "samples"),
+                Series("fit", origin, (fitted - no_leak)[every]),
             ),
             marks=tuple(("leak", leak.position) for leak in leaks if leak.position is not None),
         ),

@@ -78,15 +78,15 @@ class Peak:
         )
 
         def misfits(rows: Floats) -> Floats:
-            return np.array([self._residual(row)[:-NUISANCES] for row in rows])
+            return np.array([self._residual(row) for row in rows])
 
         return least_squares(
             misfits, prior, parameters, iterations=_ITERATIONS, tolerance=_TOLERANCE
         ).parameters
 
-    def misfit(self, parameters: Floats) -> float:
+    def residual_colour(self, parameters: Floats) -> float:
         """How many times larger than white noise the residual is, over any of several time scales."""
-        return _colour(self._residual(parameters)[:-NUISANCES], 1)
+        return _colour(self._residual(parameters), 1)
 
     def noise_colour(self) -> float:
         """The same measure of the steady samples before the closure."""
@@ -104,8 +104,9 @@ class Peak:
         return max(float(np.mean((self.head - self.fitted(parameters)) ** 2)) - self._noise**2, 0) ** 0.5
 
     def chi_square(self, parameters: Floats) -> float:
-        """The sum of the squared residuals, each over the noise."""
-        return float(np.sum(self._residual(parameters) ** 2))
+        """The sum of the squared residuals, each over the noise, and of the departures from the priors."""
+        departures = (parameters[:NUISANCES] - SOUND_PIPE) / PRIOR_WIDTHS
+        return float(np.sum(np.r_[self._residual(parameters), departures] ** 2))
 
     def depths(self, parameters: Floats) -> Floats:
         """How far each leak lowers the head as its echo arrives, m."""
@@ -124,7 +125,7 @@ class Peak:
     def next_step(self, parameters: Floats, apart: float) -> Step:
         """Matched filter for a falling copy of the front, at least `apart` seconds from the known echoes."""
         known = self.model.delay(leak_positions(parameters))
-        scores, depths = self._scan(self._residual(parameters)[:-NUISANCES], known)
+        scores, depths = self._scan(self._residual(parameters), known)
         scores[(np.abs(self.delays[:, None] - known) < apart).any(axis=1)] = 0
         best = int(scores.argmax())
         return Step(self.delays[best], depths[best], scores[best])
@@ -133,8 +134,10 @@ class Peak:
         """The delays that explain one leak's echo almost as well as the fitted one does."""
         known = self.model.delay(leak_positions(parameters))
         step = self.depths(parameters)[leak] * self._templates(known[[leak]])[:, 0]
-        scores = self._scan(self._residual(parameters)[:-NUISANCES] - step, np.delete(known, leak))[0]
-        likely = self.delays[scores**2 >= scores.max() ** 2 - _INTERVAL_DEPTH * self.misfit(parameters) ** 2]
+        scores = self._scan(self._residual(parameters) - step, np.delete(known, leak))[0]
+        likely = self.delays[
+            scores**2 >= scores.max() ** 2 - _INTERVAL_DEPTH * self.residual_colour(parameters) ** 2
+        ]
         return np.array([min(likely[0], known[leak]), max(likely[-1], known[leak])])
 
     def _scan(self, residual: Floats, known: Floats) -> tuple[Floats, Floats]:
@@ -160,8 +163,7 @@ class Peak:
 
     def _residual(self, parameters: Floats) -> Floats:
         residual = self._whitened(self.head - self.model.echoes(parameters, self.time).head)
-        residual -= self._background @ (self._background.T @ residual)
-        return np.r_[residual, (parameters[:NUISANCES] - 1) / PRIOR_WIDTHS]
+        return residual - self._background @ (self._background.T @ residual)
 
 
 def search(model: ClosureModel, most: int, threshold: float) -> tuple[Peak, Floats, bool]:
@@ -204,7 +206,7 @@ def _pruned(peak: Peak, parameters: Floats, threshold: float) -> Floats:
         simpler = peak.fit(without(parameters, int(depths.argmin())))
         gain = peak.chi_square(simpler) - peak.chi_square(parameters)
         deep = depths.min() > _LEAST_STEP * peak.model.closure.rise
-        if deep and gain > (threshold * peak.misfit(parameters)) ** 2:
+        if deep and gain > (threshold * peak.residual_colour(parameters)) ** 2:
             break
         parameters = simpler
     return parameters
