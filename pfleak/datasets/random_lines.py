@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from pfleak.datasets.random_working_lines import KINDS, LONGEST, drawn, working_layout
+from pfleak.datasets.random_working_lines import KINDS, LONGEST, weighted_choice, working_layout
 from pfleak.datasets.rig import Range, Rig, sensor_tables
 from pfleak.datasets.working_rig import WorkingRig
-from pfleak.errors import SettingError
 from pfleak.hydraulics.simulator.duty import lift
 from pfleak.hydraulics.simulator.simulate import Simulation
 from pfleak.pipeline.pipeline import Pipeline
 from pfleak.pipeline.units import GRAVITY
+from pfleak.settings import require_count
 
 # Density in kg/m³ and the range of kinematic viscosity in m²/s: water, products, crude, viscous crude.
 _LIQUIDS = ((998, (0.8e-6, 1.3e-6)), (820, (0.7e-6, 5e-6)), (870, (8e-6, 5e-5)), (930, (1e-4, 6e-4)))
@@ -40,8 +40,7 @@ def random_line(seed: int, *, working: bool = False, **overrides: Any) -> Simula
     >>> 0 < record.leaks[0].position < record.pipeline.length
     True
     """
-    if not isinstance(seed, int | np.integer) or seed < 0:
-        raise SettingError(f"seed: {seed!r} is not accepted. Give a whole number from 0 up.")
+    require_count("seed", seed, 0)
     if working:
         return _working_line(seed, overrides)
     rng = np.random.default_rng([seed, 2])
@@ -67,7 +66,7 @@ def random_line(seed: int, *, working: bool = False, **overrides: Any) -> Simula
 
 def _working_line(seed: int, overrides: dict[str, Any]) -> Simulation:
     rng = np.random.default_rng([seed, 3])
-    kind = drawn(KINDS, rng)
+    kind = weighted_choice(KINDS, rng)
     layout = working_layout(_pipeline(f"random working line {seed}", rng, LONGEST[kind]), kind, rng)
     line = layout.pipeline
     flow, loss, surge, margin, settling = _running(line, _BRISK if layout.slow else _VELOCITIES, rng)

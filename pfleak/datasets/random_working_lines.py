@@ -14,6 +14,7 @@ from pfleak.pipeline.pipeline import Pipeline
 KINDS = {"plain": 0.55, "batches": 0.15, "heated": 0.15, "plastic": 0.15}
 # Metres. Plastic mains are short, and the coarse grid of a long record would ring with more friction.
 LONGEST = {"plain": 200_000, "batches": 50_000, "heated": 30_000, "plastic": 10_000}
+_SLOW_KINDS = ("batches", "heated")
 _SIDES = {("upstream", "downstream"): 0.6, ("upstream",): 0.1, ("downstream",): 0.1, (): 0.2}
 _METERS = {(0, 1): 0.85, (0,): 0.05, (1,): 0.05, (): 0.05}  # which ends have one
 _PUMPS = 0.65  # of stations
@@ -23,8 +24,8 @@ _WITH_DENSITOMETER = 0.65
 _REACHES, _REACHES_FOR_A_PASSAGE = 150, 36
 
 
-@dataclass
-class Layout:
+@dataclass(frozen=True)
+class WorkingLayout:
     """A bare line with elements added, and the arguments of `simulate` that run them.
 
     Attributes:
@@ -39,7 +40,7 @@ class Layout:
     @property
     def slow(self) -> bool:
         """Whether the record should last while the line's volume passes."""
-        return self.kind in ("batches", "heated")
+        return self.kind in _SLOW_KINDS
 
     def operation(self, loss: float, passage: float, rng: np.random.Generator) -> dict[str, Any]:
         """For a line that loses `loss` m to friction, and whose volume passes in `passage` s."""
@@ -72,21 +73,19 @@ class Layout:
         return settings
 
 
-def working_layout(bare: Pipeline, kind: str, rng: np.random.Generator) -> Layout:
+def working_layout(bare: Pipeline, kind: str, rng: np.random.Generator) -> WorkingLayout:
     """`bare` with up to three stations and three branches, and its sensors drawn again to suit."""
-    layout = Layout(bare, kind, 0)
     table = bare.to_dict()
-    _change_contents(table, layout.kind, rng)
+    _change_contents(table, kind, rng)
     line = Pipeline.from_dict(table | {"sensor": []})
-    layout.reaches = best_reaches(line, _REACHES_FOR_A_PASSAGE if layout.slow else _REACHES)
-    nodes = make_grid(line, layout.reaches).nodes
+    reaches = best_reaches(line, _REACHES_FOR_A_PASSAGE if kind in _SLOW_KINDS else _REACHES)
+    nodes = make_grid(line, reaches).nodes
     table["station"], table["branch"] = _equipment(nodes, rng)
-    table["sensor"] = _sensors(table, line.length, layout.kind, rng)
-    layout.pipeline = Pipeline.from_dict(table)
-    return layout
+    table["sensor"] = _sensors(table, line.length, kind, rng)
+    return WorkingLayout(Pipeline.from_dict(table), kind, reaches)
 
 
-def drawn(chances: dict[Any, float], rng: np.random.Generator) -> Any:
+def weighted_choice(chances: dict[Any, float], rng: np.random.Generator) -> Any:
     """One of the keys, by its chance."""
     return list(chances)[rng.choice(len(chances), p=list(chances.values()))]
 
@@ -132,10 +131,10 @@ def _sensors(table: dict[str, Any], length: float, kind: str, rng: np.random.Gen
     taps = np.sort(rng.uniform(0.05, 0.95, rng.integers(0, 5)) * length)
     # A sensor with no side may not stand at a station.
     inner = [at for at in taps if all(abs(at - s["position"]) > 0.01 * length for s in table["station"])]
-    meters = [end * length for end in drawn(_METERS, rng)]
+    meters = [end * length for end in weighted_choice(_METERS, rng)]
     sensors = sensor_tables([0, *np.round(inner, 1), length], pressure_unit, meters, flow_unit)
     for station in table["station"]:
-        sensors += station_sensors(station, pressure_unit, drawn(_SIDES, rng))
+        sensors += station_sensors(station, pressure_unit, weighted_choice(_SIDES, rng))
     sensors += [branch_meter(branch, flow_unit) for branch in table["branch"] if rng.random() < _METERED]
     if kind == "batches" and rng.random() < _WITH_DENSITOMETER:
         sensors += end_sensors("density", length)

@@ -17,8 +17,6 @@ _DRIFTS_PER_RECORD = 3  # time constants, so that drift is neither an offset nor
 _CREEP_SPREAD = 0.3
 _RETARDATION_FACTOR = 1.5  # either way: under half the ratio of one retardation time to the next
 
-Operation = Callable[[np.random.Generator], Mapping[str, Any]]
-
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class WorkingRig(Rig):
@@ -31,7 +29,7 @@ class WorkingRig(Rig):
         meter_mismatch: The share by which the outlet meter reads lower than the inlet's.
     """
 
-    operation: Operation | None = None
+    operation: Callable[[np.random.Generator], Mapping[str, Any]] | None = None
     manoeuvre_time: Range | None = None
     pulse_volume: float | None = None
     meter_mismatch: float = 0.0
