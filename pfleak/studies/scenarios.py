@@ -237,17 +237,19 @@ def _truths(path: Path) -> dict[Path, Truth]:
     advice = "A folder of records needs a truth.csv with the columns record, leak (0 or 1) and position"
     try:
         with path.open(newline="", encoding="utf-8-sig") as file:
-            rows = list(csv.DictReader(file))
+            rows = list(csv.DictReader(file, restval=""))
     except (OSError, UnicodeDecodeError, csv.Error) as error:
         raise RecordError(f"{path}: {getattr(error, 'strerror', error)}. {advice}, in UTF-8.") from None
     if not rows or not {"record", "leak"} <= rows[0].keys():
         raise RecordError(f"{path}: it lists no records. {advice}.")
     truths = {}
     for number, row in enumerate(rows, 2):
-        record, leak = path.parent / row["record"].strip(), (row["leak"] or "").strip()
+        if not row["record"].strip():
+            raise RecordError(f"{path}, line {number}: it names no record. Give the file's name.")
+        record = path.parent / row["record"].strip()
         try:
-            numbers = [float((row.get(name) or "").strip() or "nan") for name in Truth._fields[1:]]
-            truth = Truth(int(leak) > 0, *numbers)
+            numbers = [float(row.get(name, "").strip() or "nan") for name in Truth._fields[1:]]
+            truth = Truth(int(row["leak"].strip()) > 0, *numbers)
         except ValueError as error:
             raise RecordError(
                 f"{path}, line {number}: {error}. Give leak as 0 or 1, and SI numbers."

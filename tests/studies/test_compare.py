@@ -151,6 +151,13 @@ def test_a_folder_with_an_unreadable_record(folder):
         compare(guess, folder)
 
 
+@pytest.mark.parametrize("truth", ["leak,record\n1\n", "record,leak\n,1\n"])
+def test_a_row_of_truth_that_names_no_record_is_refused(tmp_path, truth):
+    (tmp_path / "truth.csv").write_text(truth)
+    with pytest.raises(RecordError, match="line 2: it names no record"):
+        compare(guess, tmp_path, pipeline=LINE)
+
+
 def test_an_interrupted_study_resumes_to_the_same_numbers(tmp_path):
     seeds = []
 
