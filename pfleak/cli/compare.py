@@ -3,15 +3,11 @@
 import argparse
 import sys
 from importlib.util import module_from_spec, spec_from_file_location
-from pathlib import Path
 from typing import Any
 
-from pfleak.cli.options import PRESETS, add_settings, check_outputs, parse_setting
+from pfleak.cli.options import PRESETS, add_settings, parse_value
+from pfleak.cli.plot_option import add_plot, check_plot, save_plot
 from pfleak.errors import SettingError
-from pfleak.files import replacing
-from pfleak.settings import require_choice
-
-_PICTURES = (".png", ".svg", ".pdf")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -78,33 +74,11 @@ def run(arguments: argparse.Namespace) -> None:
     save_plot(study, arguments.plot)
 
 
-def add_plot(parser: Any) -> None:
-    """`--plot FILE`."""
-    parser.add_argument("--plot", metavar="FILE", help=f"write the charts, as {', '.join(_PICTURES)}")
-
-
-def check_plot(path: str | None, inputs: list[str | None]) -> None:
-    """Refuse, before any work, a plot that cannot be written."""
-    if path is not None:
-        require_choice("kind of picture", Path(path).suffix.lower(), _PICTURES)
-        check_outputs([path], inputs)
-
-
-def save_plot(findings: Any, path: str | None) -> None:
-    """Write `findings.plot()`, with no need of a screen."""
-    if path is not None:
-        import matplotlib as mpl
-
-        mpl.use("agg")
-        with replacing(path) as draft:
-            findings.plot().savefig(draft, dpi=150)
-
-
 def _listed(value: Any) -> Any:
     """0.02,0.05 is a list too, since a shell may take brackets for a pattern."""
     if not isinstance(value, str):
         return value
-    return [parse_setting(f"item={item}")[1] for item in value.strip("[]").split(",")]
+    return [parse_value(item) for item in value.strip("[]").split(",")]
 
 
 def _method(name: str) -> Any:

@@ -3,8 +3,8 @@
 import argparse
 import json
 
-from pfleak.cli.compare import add_plot, check_plot, save_plot
 from pfleak.cli.options import PRESETS
+from pfleak.cli.plot_option import add_plot, check_plot, save_plot
 from pfleak.errors import SettingError
 
 # The arguments of `pfleak.limits` that are one value, with or without a unit.

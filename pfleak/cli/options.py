@@ -107,7 +107,7 @@ def add_settings(parser: argparse.ArgumentParser, meaning: str) -> None:
         dest="settings",
         action="append",
         default=[],
-        type=parse_setting,
+        type=_parse_setting,
         metavar="NAME=VALUE",
         help=meaning,
     )
@@ -139,18 +139,20 @@ def pipeline_files(path: str) -> list[Path]:
     return [file]
 
 
-def parse_setting(text: str) -> tuple[str, Any]:
-    """The value is read as TOML where it can be, and is otherwise text, such as 5 min."""
+def parse_value(text: str) -> Any:
+    """A setting's value: as TOML where it can be, and otherwise as text, such as 5 min."""
+    text = text.strip()
+    try:
+        return tomllib.loads(f"value = {text.lower() if text in ('True', 'False') else text}")["value"]
+    except tomllib.TOMLDecodeError:
+        return text
+
+
+def _parse_setting(text: str) -> tuple[str, Any]:
     name, equals, value = text.partition("=")
     if not (name and equals):
         raise argparse.ArgumentTypeError(f"{text!r} is not NAME=VALUE. Write it like particles=100.")
-    name, value = name.strip().replace("-", "_"), value.strip()
-    try:
-        return name, tomllib.loads(f"value = {value.lower() if value in ('True', 'False') else value}")[
-            "value"
-        ]
-    except tomllib.TOMLDecodeError:
-        return name, value
+    return name.strip().replace("-", "_"), parse_value(value)
 
 
 def _same_file(first: Path, second: Path) -> bool:

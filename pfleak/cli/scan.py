@@ -4,7 +4,7 @@ import argparse
 import json
 import sys
 import warnings
-from typing import Any
+from collections.abc import Container
 
 from pfleak.cli.options import add_false_alarms, add_records, read_options, with_flags
 
@@ -40,11 +40,12 @@ def run(arguments: argparse.Namespace) -> None:
     from pfleak.archive.scan import scan
     from pfleak.report.scan import hours_text, scan_leak_rows, scan_verdict
 
+    lines = named_pipelines(arguments.pipeline)
     options = read_options(arguments) | {"false_alarms_per_year": arguments.false_alarms_per_year}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", category=UserWarning, module=__name__)  # Printed plainly below.
         leaks = scan(
-            _data(arguments.records, arguments.pipeline),
+            _records_by_line(arguments.records, lines),
             arguments.pipeline,
             arguments.output,
             n_jobs=arguments.jobs,
@@ -58,7 +59,7 @@ def run(arguments: argparse.Namespace) -> None:
     notes = [f"leak {row.leak}: {row.warnings}" for row in leaks.itertuples() if row.warnings]
     for note in (*leaks.attrs["warnings"], *notes):
         print(f"Warning: {with_flags(note)}", file=sys.stderr)
-    units = {name: line.display_units for name, line in named_pipelines(arguments.pipeline).items()}
+    units = {name: line.display_units for name, line in lines.items()}
     verdict = scan_verdict(leaks, leaks.attrs["verdict"], bool(leaks.attrs["warnings"]), units)
     if arguments.json or arguments.json_summary:
         rows = leaks.astype(object).where(leaks.notna(), None).to_dict("records")
@@ -75,11 +76,8 @@ def run(arguments: argparse.Namespace) -> None:
         print(f"The report and the tables are in {arguments.output}")
 
 
-def _data(records: list[str], pipelines: list[str]) -> Any:
-    """The records by line, if each is written as NAME=RECORD."""
-    from pfleak.archive.inputs import named_pipelines
-
-    names = named_pipelines(pipelines)
+def _records_by_line(records: list[str], names: Container[str]) -> list[str] | dict[str, list[str]]:
+    """The records under their lines' names if they are written as NAME=RECORD, or else as they are."""
     pairs = [record.partition("=")[::2] for record in records]
     if not any(name in names and path for name, path in pairs):
         return records
