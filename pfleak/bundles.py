@@ -213,7 +213,20 @@ def _entries(context: Any, builder: Any, matrix: Any, row: Any, column: Any) -> 
 
 
 def _gather(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-    return _vector_of(builder, [builder.load(entry) for entry in _entries(context, builder, *given)])
+    """Lanes that differ by a nudge mostly want the same entry, and one load then serves them all."""
+    matrix, row, column = given
+    found = cgutils.alloca_once(builder, _VECTOR)
+    with builder.if_else(builder.and_(_is_uniform(builder, row), _is_uniform(builder, column))) as branches:
+        for branch, lanes in zip(branches, (1, WIDTH), strict=True):
+            with branch:
+                values = [builder.load(entry) for entry in _entries(context, builder, matrix, row, column)[:lanes]]
+                builder.store(_vector_of(builder, values * (WIDTH // lanes)), found)
+    return builder.load(found)
+
+
+def _is_uniform(builder: Any, vector: Any) -> Any:
+    equal = builder.fcmp_ordered("==", vector, _vector_of(builder, _lanes_of(builder, vector)[:1] * WIDTH))
+    return builder.icmp_signed("==", builder.bitcast(equal, ir.IntType(WIDTH)), ir.IntType(WIDTH)(-1))
 
 
 def _scatter(context: Any, builder: Any, signature: Any, given: Any) -> Any:
