@@ -30,8 +30,6 @@ plugins:
         python:
           paths: [.]
           options:
-            # Docstrings may describe two arguments on one line.
-            docstring_options: {warn_missing_types: false, warn_unknown_params: false}
             docstring_section_style: list
             extensions: [docs/site_hooks.py]
             filters: ["!^_"]

@@ -25,7 +25,7 @@ from pfleak.arrays import Floats
 
 Bundle: TypeAlias = float
 Bundles: TypeAlias = Floats
-WIDTH = 1 if config.DISABLE_JIT else 8
+WIDTH = 1 if vars(config)["DISABLE_JIT"] else 8
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _NUMBERS, _MATRIX = (types.Float, types.Integer), types.float64[:, ::1]
@@ -219,7 +219,9 @@ def _gather(context: Any, builder: Any, signature: Any, given: Any) -> Any:
     with builder.if_else(builder.and_(_is_uniform(builder, row), _is_uniform(builder, column))) as branches:
         for branch, lanes in zip(branches, (1, WIDTH), strict=True):
             with branch:
-                values = [builder.load(entry) for entry in _entries(context, builder, matrix, row, column)[:lanes]]
+                values = [
+                    builder.load(entry) for entry in _entries(context, builder, matrix, row, column)[:lanes]
+                ]
                 builder.store(_vector_of(builder, values * (WIDTH // lanes)), found)
     return builder.load(found)
 

@@ -80,7 +80,7 @@ def eliminate(
             while window < windows:
                 while (candidate := _next(waiting)) is not None:
                     cost = advance(candidate, window)
-                    if not isinstance(cost, Real):
+                    if not isinstance(cost, float | Real):
                         raise SettingError(
                             f"advance returned {type(cost).__name__} for candidate {candidate}. "
                             "Return its cost so far, as one number."

@@ -55,7 +55,14 @@ def _rotated(index: int, now: int, ring: int) -> np.uint64:
 
 @inline_kernel
 def _combine(
-    rows: Rows, row: int, matrix: Bundles, now: int, ring: int, into: Bundles, span: tuple[int, int], fresh: bool
+    rows: Rows,
+    row: int,
+    matrix: Bundles,
+    now: int,
+    ring: int,
+    into: Bundles,
+    span: tuple[int, int],
+    fresh: bool,
 ) -> None:
     """Add rows[row] · matrix to `into`, or to nothing if `fresh`, over a `span` of its bundles."""
     for entry in range(0, rows.column.shape[1], TERMS_AT_ONCE):

@@ -42,7 +42,8 @@ class Prior:
         Args:
             mean: The likeliest values before any data.
             spread: Their standard deviations. A wide one says little, and zero fixes the parameter.
-            low, high: Bounds that the fit never crosses.
+            low: Bounds that the fit never goes below.
+            high: And those that it never goes above.
             nudge: The steps for finite differences; by default a millionth of each parameter's size.
         """
         given = [mean, spread, low, high, 1.0 if nudge is None else nudge]
@@ -150,9 +151,10 @@ def least_squares(
     if start.shape != prior.mean.shape:
         raise SettingError(f"start has shape {start.shape}. Give one value per parameter: {len(prior.mean)}.")
     parameters = prior.clip(start)
-    residuals = residuals_of(misfits, prior, parameters[None])[0]
-    for _ in range(iterations):
-        jacobian = _jacobian(misfits, prior, parameters, residuals)
+    residuals, jacobian = _linearised(misfits, prior, parameters, None)
+    for iteration in range(iterations):
+        if iteration:
+            _, jacobian = _linearised(misfits, prior, parameters, residuals)
         cost = residuals @ residuals
         trials = _trials(prior, parameters, residuals, jacobian, _DAMPINGS[:1])
         hoped = cost - np.sum((residuals + (trials[0] - parameters)[prior.free] @ jacobian) ** 2)
@@ -173,11 +175,15 @@ def nudges_at(prior: Prior, parameters: Floats) -> Floats:
     return np.where(parameters + prior.nudge > prior.high, -prior.nudge, prior.nudge)
 
 
-def _jacobian(misfits: Misfits, prior: Prior, parameters: Floats, residuals: Floats) -> Floats:
-    free = prior.free
+def _linearised(
+    misfits: Misfits, prior: Prior, parameters: Floats, residuals: Floats | None
+) -> tuple[Floats, Floats]:
+    """The residuals, unless they are known, and their Jacobian, from one call of the model."""
     nudges = nudges_at(prior, parameters)
-    nudged = residuals_of(misfits, prior, parameters + np.diag(nudges)[free])
-    return (nudged - residuals) / nudges[free, None]
+    nudged = parameters + np.diag(nudges)[prior.free]
+    rows = residuals_of(misfits, prior, np.vstack([nudged, parameters]) if residuals is None else nudged)
+    residuals = rows[-1] if residuals is None else residuals
+    return residuals, (rows[: len(nudged)] - residuals) / nudges[prior.free, None]
 
 
 def _trials(

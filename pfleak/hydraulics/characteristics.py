@@ -14,6 +14,8 @@ Lanes run a `Bundle` at a time.
 """
 
 import math
+import threading
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -47,7 +49,7 @@ LEAK_COLUMNS = 8
 # Where an element stands within its site.
 SHUNT_BEFORE, SERIES, SHUNT_AFTER = range(3)
 
-# Columns of `Work.table`: for the reach, the node, the site, the element and the leak that has a row's number.
+# Columns of `Work.table`, for the reach, node, site, element and leak that have a row's number.
 _EXCESS, _TRANSIT, _B, _SLOPE, _BEND = range(5)
 _F, _G, _ADMITTANCE, _LEFT_BEND, _RIGHT_BEND, _LEAKANCE, _RELIEF = range(5, 12)
 _PASSED, _THROUGH = range(12, 14)
@@ -109,10 +111,15 @@ class Work(NamedTuple):
 
     @classmethod
     def room(cls, line: Line, parameters: int, size: int) -> "Work":
+        """For one call of a kernel in this thread, which gets the same room again at its next."""
         rows = max(len(line.delay) + len(line.legs), len(line.slot), line.leaks)
-        own, state, table = (parameters * WIDTH, size * WIDTH, rows * _TABLE_COLUMNS * WIDTH)
-        room = aligned_zeros(1, own + state + table)[0]
-        return cls(room[:own], room[own : own + state], room[own + state :][:table].reshape(rows, -1))
+        return _room(threading.get_ident(), parameters, size, rows)
+
+
+@lru_cache(maxsize=16)
+def _room(thread: int, parameters: int, size: int, rows: int) -> Work:
+    own, state = (aligned_zeros(1, count * WIDTH)[0, : count * WIDTH] for count in (parameters, size))
+    return Work(own, state, aligned_zeros(rows, _TABLE_COLUMNS * WIDTH))
 
 
 class _Layout(NamedTuple):
@@ -217,10 +224,11 @@ def _scale_nodes(line: Line, own: Bundles, table: Bundles) -> None:
         for term in range(TERMS):
             if len(line.memory_gain):
                 table[node, _MEMORY + term] = own[UNSTEADY] * line.memory_gain[node, term]
+                memory += table[node, _MEMORY + term]
             if len(line.creep_gain):
                 table[node, _CREEP + term] = own[CREEP + term] * line.creep_gain[node, term]
-            memory += table[node, _MEMORY + term]
-            leakance += table[node, _CREEP + term]
+                leakance += table[node, _CREEP + term]
+        table[node, _LEFT_BEND] = table[node, _RIGHT_BEND] = 0.0
         table[node, _ADMITTANCE], table[node, _LEAKANCE], table[node, _RELIEF] = memory, leakance, leakance
     for reach in range(len(line.delay)):
         for end in range(2):

@@ -123,8 +123,9 @@ class TransientModel:
     ) -> Floats:
         """Move `states` through a range of steps, and return each reading there less what was expected.
 
-        `lanes` are encoded, a row for each state or one for all, and `gains` has a row per reading. `history` gets the first lane's leak flow
-        and pressure head, by step and leak. `changes` are added to the readings, by lane.
+        `lanes` are encoded, a row for each state or one for all, and `gains` has a row per reading. `history`
+        gets the first lane's leak flow and pressure head, by step and leak. `changes` are added to the
+        readings, by lane.
         """
         start, stop = readings.step.searchsorted(steps).tolist()
         innovations = np.add(readings.value[start:stop], changes, out=np.empty((len(states), stop - start)))

@@ -1,7 +1,7 @@
 """A record as the locators see it: heads and flows at known places, on one true clock."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal
 
@@ -42,7 +42,10 @@ class Trace:
         return self.scan or self.period
 
     def part(self, rows: slice | Bools) -> "Trace":
-        return replace(self, time=self.time[rows], values=self.values[rows])
+        time, values = self.time[rows], self.values[rows]
+        return Trace(
+            self.column, self.kind, self.position, time, values, self.stated_noise, self.branch, self.scan
+        )
 
     def between(self, first: float, last: float) -> "Trace":
         """The samples from `first` until just before `last`."""
