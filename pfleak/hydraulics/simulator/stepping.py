@@ -354,11 +354,11 @@ def _cross_reaches(line: Line, state: State, now: int, s: int, inertia: float, v
     # A tuple stays in registers, and unsigned indices need no wrap-around test: the loop vectorises.
     f = line.friction[s]
     c = (f[0], f[1], f[2], f[3], f[4], f[5], f[6], f[7], f[8], f[9], f[10], f[11], f[12], f[13])
-    impedance, fluidity, scale, weight, shrinkage = liquid[IMPEDANCE, line.junctions[s]], 1.0, 1.0, 0.0, 0.0
+    impedance, fluidity, scale, weight, shrunk = liquid[IMPEDANCE, line.junctions[s]], 1.0, 1.0, 0.0, 0.0
     for i in range(np.uint64(line.junctions[s]), np.uint64(line.junctions[s + 1])):
         if varies:
             impedance, fluidity, scale = liquid[IMPEDANCE, i], liquid[FLUIDITY, i], liquid[FRICTION, i]
-            weight, shrinkage = liquid[WEIGHT, i], liquid[SHRINKAGE, i]
+            weight, shrunk = liquid[WEIGHT, i], impedance * liquid[SHRINKAGE, i]
         after = i + np.uint64(1)
         plus, minus = waves[0, i], waves[1, after]
         numerator, denominator = _turbulent_excess(fluidity * flow[0, i], c)
@@ -366,8 +366,8 @@ def _cross_reaches(line: Line, state: State, now: int, s: int, inertia: float, v
         drive = plus - minus - state.drag[i] - weight
         q = drive * denominator / (stiffness * denominator + scale * numerator)
         flow[0, i] = q
-        arriving[0, after] = minus + 2.0 * impedance * q - impedance * shrinkage
-        arriving[1, i] = plus - 2.0 * impedance * q - impedance * shrinkage
+        arriving[0, after] = minus + 2.0 * impedance * q - shrunk
+        arriving[1, i] = plus - 2.0 * impedance * q - shrunk
 
 
 @inline_kernel
@@ -496,9 +496,11 @@ def _step(
 def _boiling_reach(waves: Floats, vapour_head: Floats) -> int:
     """The last reach below vapour pressure, or −1."""
     found = -1
-    for i in range(len(vapour_head) - 1):
-        below = waves[0, i] + waves[1, i + 1] < 2.0 * max(vapour_head[i], vapour_head[i + 1])
-        found = max(found, i if below else -1)
+    for i in range(np.uint64(len(vapour_head) - 1)):
+        after = i + np.uint64(1)
+        twice = waves[0, i] + waves[1, after]
+        below = (twice < 2.0 * vapour_head[i]) | (twice < 2.0 * vapour_head[after])
+        found = max(found, np.int64(i) if below else -1)
     return found
 
 
