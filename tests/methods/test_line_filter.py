@@ -65,6 +65,21 @@ def test_the_model_follows_the_simulator_without_any_correction(position):
     assert worst_error(*filter_of_a_leak(position, fewest_steps=60)) < 0.02
 
 
+def test_a_lane_is_the_same_alone_as_among_others_even_if_one_diverges():
+    line, truth = filter_of_a_leak(325, fewest_steps=20)
+    gains = line.gains(
+        truth, np.full((line.steps, line.model.sources), 1e-6), np.ones(len(line.readings.time))
+    )
+    hypotheses, random = np.tile(truth, (11, 1)), np.random.default_rng(0)
+    line.leaks_of(hypotheses)["position"][:, 0] = random.uniform(0, 1050, 11)
+    line.leaks_of(hypotheses)["flow"][:, 0] *= random.uniform(0.1, 10, 11)
+    line.model.named(hypotheses)["speed"] = random.uniform(0.9, 1.1, 11)
+    line.model.named(hypotheses)["friction"][4] = np.nan
+    together = line.innovations(gains, hypotheses)
+    np.testing.assert_array_equal(together, [line.innovations(gains, alone)[0] for alone in hypotheses])
+    assert np.isfinite(together).all(axis=1).tolist() == [lane != 4 for lane in range(11)]
+
+
 @pytest.mark.parametrize("position", [150, 520, 905])
 @pytest.mark.parametrize("branch_at", [450, 800])
 def test_a_valve_and_a_delivery_follow_their_laws(position, branch_at):

@@ -500,7 +500,7 @@ def _boiling_reach(waves: Floats, vapour_head: Floats) -> int:
         after = i + np.uint64(1)
         twice = waves[0, i] + waves[1, after]
         below = (twice < 2.0 * vapour_head[i]) | (twice < 2.0 * vapour_head[after])
-        found = max(found, np.int64(i) if below else -1)
+        found = max(found, int(np.int64(i)) if below else -1)
     return found
 
 

@@ -55,7 +55,7 @@ def search(
     """Find where the last leak of the hypothesis `known` is; earlier leaks stay as they are."""
     lanes = len(positions) * settings.particles
     require_memory(
-        8.0 * lanes * (line.model.steady_states(1).size + 3 * len(known))
+        8.0 * lanes * (line.model.steady_states(1).size + 2 * len(known))
         + 16.0 * settings.particles * len(gains.variances),
         f"A bank of {len(positions)} candidates with {settings.particles} particles each",
         "Lower particles or reaches.",
@@ -79,9 +79,8 @@ def search(
         margin=_MARGIN,
         n_jobs=settings.n_jobs,
     )
-    return Search(
-        positions, elimination, np.array([plan.best(filters[node]) for node in elimination.survivors])
-    )
+    best = [plan.best(filters[node], positions[node]) for node in elimination.survivors]
+    return Search(positions, elimination, np.array(best))
 
 
 class _Plan:
@@ -122,22 +121,25 @@ class _Plan:
 
     def filter_at(self, position: float) -> ParticleFilter:
         """The SIR filter that assumes the leak is at one position."""
+        lanes = self.line.model.encode(self._placed(position))
+        states, ancestors = self.state.repeat(len(lanes), axis=0), np.arange(len(lanes))
+        return ParticleFilter((lanes, states, ancestors), self._propagate)
+
+    def best(self, survivor: ParticleFilter, position: float) -> Floats:
+        """The first particle with the most descendants, at the filter's final leak flow."""
+        lanes, _, ancestors = survivor.particles
+        hypothesis = self._placed(position)[np.bincount(ancestors).argmax()]
+        hypothesis[self._flow] = lanes[:, self._flow].mean()
+        return hypothesis
+
+    def _placed(self, position: float) -> Floats:
+        """The first particles, moved to a position."""
         line, hypotheses = self.line, self.particles.copy()
-        leak = line.leaks_of(hypotheses)[:, -1]
-        travel = line.window.travel_to_sensor(position)
+        leak, travel = line.leaks_of(hypotheses)[:, -1], line.window.travel_to_sensor(position)
         leak["position"] = position
         for moment in ("opens", "closes"):
             leak[moment] -= travel
-        hypotheses = self.prior.clip(hypotheses)
-        states, ancestors = self.state.repeat(len(hypotheses), axis=0), np.arange(len(hypotheses))
-        return ParticleFilter((line.model.encode(hypotheses), states, hypotheses, ancestors), self._propagate)
-
-    def best(self, survivor: ParticleFilter) -> Floats:
-        """The first particle with the most descendants, at the filter's final leak flow."""
-        lanes, _, hypotheses, ancestors = survivor.particles
-        hypothesis = hypotheses[np.argmax(ancestors == np.bincount(ancestors).argmax())].copy()
-        hypothesis[self._flow] = lanes[:, self._flow].mean()
-        return hypothesis
+        return self.prior.clip(hypotheses)
 
     def _propagate(self, particles: Particles, generation: int) -> Floats:
         lanes, states = particles[:2]
