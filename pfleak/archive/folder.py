@@ -11,7 +11,7 @@ from typing import Any
 import pandas as pd
 
 from pfleak import __version__
-from pfleak.archive.inputs import Line
+from pfleak.archive.inputs import ArchivedLine
 from pfleak.archive.lock import locked
 from pfleak.archive.spreadsheets import write_csv, write_workbook
 from pfleak.archive.stages import LineScan, overall_verdict
@@ -59,7 +59,7 @@ class Folder:
                 for folder in (self.store, self.cache / "spool"):
                     shutil.rmtree(folder, ignore_errors=True)
 
-    def compare(self, lines: Sequence[Line], settings: Mapping[str, Any]) -> list[str]:
+    def compare(self, lines: Sequence[ArchivedLine], settings: Mapping[str, Any]) -> list[str]:
         """Refuse to replace a scan that this one does not extend. Returns a warning for each changed file."""
         manifest = self._manifest()
         if "lines" not in manifest:
@@ -127,7 +127,7 @@ class Folder:
         for path in stale:
             path.unlink()
 
-    def _changed_files(self, line: Line, scanned: Mapping[str, str]) -> list[str]:
+    def _changed_files(self, line: ArchivedLine, scanned: Mapping[str, str]) -> list[str]:
         """Files are known by their content first, so that an archive may be moved or renamed."""
         checksums = {source.checksum for source in line.sources}
         names = {PurePosixPath(source.name).name for source in line.sources}

@@ -5,12 +5,12 @@ from functools import partial
 
 from pfleak.archive.cache import Cache, Job, digest
 from pfleak.archive.chunk_store import ChunkStore, Source
-from pfleak.archive.inputs import Line
+from pfleak.archive.inputs import ArchivedLine
 from pfleak.archive.reading import plain_options
 from pfleak.records.hold import Standing
 
 
-def held_across_files(line: Line, store: ChunkStore, cache: Cache) -> Line:
+def held_across_files(line: ArchivedLine, store: ChunkStore, cache: Cache) -> ArchivedLine:
     """If any file has such tags, all are read again in order of time, each from where the last ended."""
     held = sorted({column for source in line.sources for column in source.standing.get("values", ())})
     files = sorted((source for source in line.sources if source.chunks and source.opens), key=_span)

@@ -9,14 +9,14 @@ from typing import Any
 from pfleak.archive.chunk_store import Source, in_memory, sources
 from pfleak.errors import PipelineError, RecordError, SettingError, suggestion
 from pfleak.pipeline.pipeline import Pipeline, as_pipeline
-from pfleak.records.files import find_files, listed
+from pfleak.records.files import find_files, reusable
 from pfleak.records.names import matching
 from pfleak.records.read import read
 from pfleak.records.record import Record
 
 
 @dataclass(frozen=True)
-class Line:
+class ArchivedLine:
     """A line to scan. `record` holds its samples if they were given in memory."""
 
     name: str
@@ -42,15 +42,17 @@ def named_pipelines(pipeline: Any) -> dict[str, Pipeline]:
     return named
 
 
-def find_lines(data: Any, pipeline: Any, output: Path | None, options: Mapping[str, Any]) -> list[Line]:
+def find_lines(
+    data: Any, pipeline: Any, output: Path | None, options: Mapping[str, Any]
+) -> list[ArchivedLine]:
     named = named_pipelines(pipeline)
     if not isinstance(data, Mapping) or _is_arrays(data, named):
-        data = dict.fromkeys(named, listed(data))
+        data = dict.fromkeys(named, reusable(data))
     for name in data.keys() - named.keys():
         raise SettingError(f"There is data for {name!r}, but no such line. {suggestion(str(name), named)}")
     for name in named.keys() - data.keys():
         raise SettingError(f"There is no data for the line {name!r}. Give its files under that name.")
-    return [_line(name, line, listed(data[name]), output, options) for name, line in named.items()]
+    return [_line(name, line, reusable(data[name]), output, options) for name, line in named.items()]
 
 
 def _is_arrays(data: Mapping[Any, Any], lines: Mapping[str, Pipeline]) -> bool:
@@ -59,14 +61,16 @@ def _is_arrays(data: Mapping[Any, Any], lines: Mapping[str, Pipeline]) -> bool:
     return data.keys().isdisjoint(lines) and any(matching(name, map(str, data)) for name in columns)
 
 
-def _line(name: str, pipeline: Pipeline, data: Any, output: Path | None, options: Mapping[str, Any]) -> Line:
+def _line(
+    name: str, pipeline: Pipeline, data: Any, output: Path | None, options: Mapping[str, Any]
+) -> ArchivedLine:
     items = data if isinstance(data, list | tuple) else [data]
     if not all(isinstance(item, str | os.PathLike) for item in items):
         record = read(data, pipeline, **options)
-        return Line(name, pipeline, (in_memory(record),), record)
+        return ArchivedLine(name, pipeline, (in_memory(record),), record)
     # An output folder inside the archive holds tables that would pass for records.
     paths = list(dict.fromkeys(Path(os.path.abspath(path)) for path in find_files(data)))
     paths = [path for path in paths if output is None or not path.resolve().is_relative_to(output)]
     if not paths:
         raise RecordError(f"{output}: all the records are inside the output folder. Give another for output.")
-    return Line(name, pipeline, tuple(sources(sorted(paths), options)))
+    return ArchivedLine(name, pipeline, tuple(sources(sorted(paths), options)))

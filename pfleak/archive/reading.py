@@ -10,13 +10,13 @@ from typing import Any
 from pfleak.archive.cache import Cache, Job, digest
 from pfleak.archive.chunk_store import ChunkStore, Source
 from pfleak.archive.clock import SECONDS
-from pfleak.archive.inputs import Line
+from pfleak.archive.inputs import ArchivedLine
 from pfleak.errors import RecordError
 from pfleak.records.chunks import settle_dayfirst
-from pfleak.records.strays import STRAY_ROWS, dated, strays
+from pfleak.records.strays import STRAY_ROWS, stray_example, strays
 
 
-def read_lines(lines: Sequence[Line], folder: Path, cache: Cache) -> list[Line]:
+def read_lines(lines: Sequence[ArchivedLine], folder: Path, cache: Cache) -> list[ArchivedLine]:
     """The lines with their sources stored into `folder`, or known from an earlier scan."""
     lines = _read(lines, folder, cache)
     if any(source.ambiguous for line in lines for source in line.sources):
@@ -27,7 +27,7 @@ def read_lines(lines: Sequence[Line], folder: Path, cache: Cache) -> list[Line]:
     return lines
 
 
-def without_strays(line: Line) -> Line:
+def without_strays(line: ArchivedLine) -> ArchivedLine:
     """Without the few rows that are dated far from the rest of the archive, though not of their own file."""
     chunks = [chunk for source in line.sources for chunk in source.chunks if chunk.zone != SECONDS]
     found = strays([chunk.first for chunk in chunks], [chunk.rows for chunk in chunks])
@@ -35,7 +35,7 @@ def without_strays(line: Line) -> Line:
 
     def cleaned(source: Source) -> Source:
         notes = [
-            f"{STRAY_ROWS}: {c.rows}, such as {dated(c.first, source.name)}."
+            f"{STRAY_ROWS}: {c.rows}, such as {stray_example(c.first, source.name)}."
             for c in source.chunks
             if c in stray
         ]
@@ -58,8 +58,8 @@ def plain_options(options: Any) -> dict[str, Any]:
     }
 
 
-def _read(lines: Sequence[Line], folder: Path, cache: Cache) -> list[Line]:
-    def job(line: Line, source: Source) -> Job:
+def _read(lines: Sequence[ArchivedLine], folder: Path, cache: Cache) -> list[ArchivedLine]:
+    def job(line: ArchivedLine, source: Source) -> Job:
         key = digest(
             "read", line.pipeline.to_dict(), source.name, source.checksum, plain_options(source.options)
         )
@@ -73,7 +73,7 @@ def _read(lines: Sequence[Line], folder: Path, cache: Cache) -> list[Line]:
     ]
 
 
-def _with_date_order(line: Line) -> Line:
+def _with_date_order(line: ArchivedLine) -> ArchivedLine:
     unsure = next((source for source in line.sources if source.ambiguous), None)
     if unsure is None:
         return line
@@ -87,13 +87,13 @@ def _with_date_order(line: Line) -> Line:
     )
 
 
-def _stored(line: Line, folder: Path) -> Line:
+def _stored(line: ArchivedLine, folder: Path) -> ArchivedLine:
     assert line.record is not None
     reading = ChunkStore(folder, line.pipeline).add([line.record])
     return replace(line, sources=(line.sources[0].with_reading(reading),), record=None)
 
 
-def _require_sensors(line: Line) -> None:
+def _require_sensors(line: ArchivedLine) -> None:
     """A file may lack a sensor, but not every file."""
     usable = [source for source in line.sources if source.chunks]
     if not usable:

@@ -14,7 +14,7 @@ from pfleak.archive.chunk_store import ChunkStore
 from pfleak.archive.clock import LOCAL
 from pfleak.archive.daily_totals import Day, day_streams, tally_job
 from pfleak.archive.held_values import held_across_files
-from pfleak.archive.inputs import Line
+from pfleak.archive.inputs import ArchivedLine
 from pfleak.archive.location import locate_job
 from pfleak.archive.partitions import Partitions
 from pfleak.archive.reading import read_lines, without_strays
@@ -58,7 +58,7 @@ class LineScan:
         smallest_leak: With "no leak", the least that would have been found towards the end, m³/s.
     """
 
-    line: Line
+    line: ArchivedLine
     stream: Stream
     days: list[Day] = field(default_factory=list)
     events: list[Event] = field(default_factory=list)
@@ -95,7 +95,7 @@ def overall_verdict(scans: Sequence[LineScan]) -> Verdict:
 
 
 def scan_lines(
-    lines: Sequence[Line],
+    lines: Sequence[ArchivedLine],
     store: Path,
     cache: Cache,
     *,

@@ -13,7 +13,7 @@ from pfleak.hydraulics.simulator.scenario import ARGUMENTS
 from pfleak.hydraulics.simulator.simulate import Simulation, simulate
 from pfleak.pipeline.pipeline import Pipeline
 from pfleak.pipeline.sensors import Sensor
-from pfleak.pipeline.tables import Seconds, Table
+from pfleak.pipeline.tables import Seconds, TomlTable
 from pfleak.pipeline.validation import validated
 
 Range = tuple[float, float]
@@ -35,7 +35,7 @@ _MANOEUVRES = {
 _OTHER_NOISES = {"temperature": (0.05, "K"), "density": (0.2, "kg/m3")}
 
 
-class _Choices(Table):
+class _Choices(TomlTable):
     seed: Annotated[int, Field(ge=0)]
     leak: bool
     onset: Annotated[Seconds, Field(ge=0)] | None

@@ -14,7 +14,7 @@ from pfleak.detection.health import HEALTHY, Rows, States
 from pfleak.detection.layout import Layout
 from pfleak.detection.line_pack import LinePack, usable_gauges
 from pfleak.detection.meters import EndFlows, Meter
-from pfleak.estimation import kalman
+from pfleak.estimation.kalman import SparseRows
 from pfleak.hydraulics.chain import Chain
 from pfleak.hydraulics.elements import Element, Law
 from pfleak.hydraulics.line_fill import liquid_of, product_range
@@ -205,9 +205,7 @@ def _liquid_drift(layout: Layout, meters: tuple[Meter, Meter], steady: SteadySta
 
 
 @in_place_kernel
-def _fill_sources(
-    values: Floats, flows: Floats, levels: Floats, inputs: kalman.Rows, sources: Floats
-) -> None:
+def _fill_sources(values: Floats, flows: Floats, levels: Floats, inputs: SparseRows, sources: Floats) -> None:
     sensors = values.shape[1]
     for element in range(len(inputs.column)):
         for entry in range(inputs.column.shape[1]):

@@ -9,7 +9,7 @@ import numpy as np
 from pfleak.arrays import Floats
 from pfleak.detection.layout import Layout
 from pfleak.detection.leaks import Change
-from pfleak.detection.samples import Samples
+from pfleak.detection.stream_parser import StreamParser
 from pfleak.detection.watch import FollowerMaker, Watch, opening_length
 from pfleak.errors import SettingError
 from pfleak.pipeline.pipeline import PipelineLike, as_pipeline
@@ -39,7 +39,7 @@ class Detector:
             )
         self._layout = Layout(as_pipeline(pipeline))
         self._rate, self._follower = float(false_alarms_per_year), follower
-        self._samples = Samples(self._layout.pipeline)
+        self._parser = StreamParser(self._layout.pipeline)
         self._log = Log()
         self._opening = np.empty(0), np.empty((0, len(self._layout.pipeline.sensors)))
         self._watch: Watch | None = None
@@ -57,7 +57,7 @@ class Detector:
         """
         if self._finished:
             raise SettingError("This Monitor has finished. Make a new one for further samples.")
-        time, values = self._samples.parse(samples)
+        time, values = self._parser.parse(samples)
         self._take(time, values, final=False)
         return self._reports()
 
@@ -85,7 +85,7 @@ class Detector:
             self._watch.finish()
 
     def _reports(self) -> list[Event]:
-        return [replace(e, onset_time=self._samples.timestamp(e.onset)) for e in self._log.collect()]
+        return [replace(e, onset_time=self._parser.timestamp(e.onset)) for e in self._log.collect()]
 
 
 def loss_changes(detector: Detector) -> list[Change]:

@@ -7,22 +7,22 @@ from typing import Any, NamedTuple
 
 from pfleak.detection.balance import LOSS, Balance
 from pfleak.detection.cavities import Cavities
-from pfleak.detection.closure import Closure
+from pfleak.detection.closings import Closings
+from pfleak.detection.corroboration import (
+    Comparison,
+    corroboration,
+    pressure_lost,
+    pressures_followed,
+    wave_flow,
+)
 from pfleak.detection.history import History
 from pfleak.detection.layout import Layout
+from pfleak.detection.level_shift import LONGEST_REVIEW, NEVER, PATIENCE, LevelShift
 from pfleak.detection.meters import Meter
 from pfleak.detection.onsets import Ramp, fit_ramp
 from pfleak.detection.origins import offtake
 from pfleak.detection.restarts import Restart, Restarts
-from pfleak.detection.shift import LONGEST_REVIEW, NEVER, PATIENCE, Shift
 from pfleak.detection.steps import USUAL_WANDER, Step, StepTest
-from pfleak.detection.witnesses import (
-    Comparison,
-    pressure_lost,
-    pressures_followed,
-    second_opinion,
-    wave_flow,
-)
 from pfleak.hydraulics.elements import Element
 from pfleak.hydraulics.steady import AT_REST
 from pfleak.preparation.events import RUPTURE, Event, Log
@@ -69,7 +69,7 @@ class Leaks:
     _test: StepTest
     _trusted: int
     _restarts: Restarts
-    _closure: Closure
+    _closings: Closings
     _cavities: Cavities
 
     def __init__(self, layout: Layout, history: History, log: Log) -> None:
@@ -78,7 +78,7 @@ class Leaks:
         self.last_change = -NEVER, -NEVER
         self.changes: deque[Change] = deque(maxlen=_REMEMBERED_CHANGES)
         self._watching = False
-        self._shift: Shift | None = None
+        self._shift: LevelShift | None = None
         # By event number, each open leak and its flow as the balance sees it.
         self._open: dict[int, tuple[Event, float]] = {}
         # A leak found by other means, which the balance may yet show, and the row at which it was found.
@@ -104,7 +104,7 @@ class Leaks:
         # A stand-in for a meter drifts if the line was not steady when it started.
         self._trusted = 0 if balance.metered else start + max(2 * self._transit, PATIENCE // 2)
         self._restarts = Restarts(self._history, balance.settling, sigmas)
-        self._closure = Closure(self._history, self._restarts)
+        self._closings = Closings(self._history, self._restarts)
         self._cavities = Cavities(self._layout, self._history, self._restarts.rows)
         self._watching = True
 
@@ -121,7 +121,7 @@ class Leaks:
         while self._watching and self._test.row < (stop := until()):
             shift = self._shift
             due = min(
-                shift.due if shift else NEVER, self._restarts.due, self._closure.due, self._cavities.due
+                shift.due if shift else NEVER, self._restarts.due, self._closings.due, self._cavities.due
             )
             step = self._test.run(min(stop, due + 1))
             if step:
@@ -129,7 +129,7 @@ class Leaks:
             elif self._restarts.due == due < stop:
                 if restart := self._restarts.look(due):
                     self._after_restart(restart)
-            elif self._closure.due == due < stop:
+            elif self._closings.due == due < stop:
                 self._close_by_level(due)
             elif self._cavities.due == due < stop:
                 self._after_cavity(due)
@@ -188,7 +188,7 @@ class Leaks:
             **_described(size, flow, None),
         )
         if not self._open:
-            self._closure.expect(before.loss, flow, after.stop)
+            self._closings.expect(before.loss, flow, after.stop)
         self._open[event.number], self._shift, self._test.anchor = (event, size), None, after.first
         self._restarts.forget()
 
@@ -217,7 +217,7 @@ class Leaks:
         flow = self._open_flow() + (
             shift.size if shift and shift.event and shift.event.kind == "leak" else 0.0
         )
-        if (fall := self._closure.look(row, flow)) is None:
+        if (fall := self._closings.look(row, flow)) is None:
             return
         if shift:
             self._finish(shift, fall.start)
@@ -229,7 +229,7 @@ class Leaks:
 
     def _alarm(self, step: Step, floor: int) -> None:
         previous, settling = self._shift, self._balance.settling
-        shift = Shift(self._history, step, floor, self._transit, settling)
+        shift = LevelShift(self._history, step, floor, self._transit, settling)
         self._test.restart(shift.ramp.start, step.row)
         if previous and previous.is_continued_by(shift):
             previous.last_alarm = step.row
@@ -252,7 +252,7 @@ class Leaks:
             self.changes.append(Change(self._history.time(shift.ramp.start)))
         self._review(shift, step.row)
 
-    def _may_turn(self, shift: Shift, since: int) -> bool:
+    def _may_turn(self, shift: LevelShift, since: int) -> bool:
         """Whether it is a fall of the whole line, from row `since` on, that nothing has explained."""
         unexplained = not (self._open or shift.event or shift.fault or shift.has_closed)
         return (
@@ -263,7 +263,7 @@ class Leaks:
             and shift.ramp.stop >= since
         )
 
-    def _finish(self, shift: Shift, row: int) -> None:
+    def _finish(self, shift: LevelShift, row: int) -> None:
         """Enter a change in the books: a new leak, or a change in the flow of those that are open."""
         if shift.due != NEVER:
             self._review(shift, max(row, shift.ramp.start + 1), final=True)
@@ -275,7 +275,7 @@ class Leaks:
         elif shift.on_line and not (shift.has_closed or shift.is_starved) and total > max(-shift.size, 0):
             self._open = {n: (event, q * (1 + shift.size / total)) for n, (event, q) in self._open.items()}
 
-    def _review(self, shift: Shift, row: int, final: bool = False) -> None:
+    def _review(self, shift: LevelShift, row: int, final: bool = False) -> None:
         """Measure the change with the rows up to `row`, report what it now seems, and plan the next look."""
         age, settling = row - shift.ramp.start, self._balance.settling
         last = final or age >= (LONGEST_REVIEW if shift.event else max(8 * settling, 4 * PATIENCE))
@@ -305,7 +305,7 @@ class Leaks:
         elif shift.sign < 0 and not shift.event and (settled or final or not unmetered):
             self._close(shift, row, seen, final or age >= settling)
 
-    def _note(self, shift: Shift, row: int, seen: Comparison) -> None:
+    def _note(self, shift: LevelShift, row: int, seen: Comparison) -> None:
         """Bring the latest of `changes` up to date. It keeps its largest size, since some steps pass."""
         latest = self.changes[-1]
         size = shift.sign * max(shift.sign * shift.size, abs(shift.step.size), abs(latest.size))
@@ -317,13 +317,13 @@ class Leaks:
             latest.onset, shift.before, size, bool(shift.on_line) and telling, backward and telling
         )
 
-    def _is_on_line(self, shift: Shift, row: int, seen: Comparison, last_look: bool) -> bool:
+    def _is_on_line(self, shift: LevelShift, row: int, seen: Comparison, last_look: bool) -> bool:
         """Whether other sensors bear the change out. If it stays in one sensor, that is reported."""
         if shift.ramp.start < self._trusted:
             return False
         layout, (up, down) = self._layout, self._balance.meters
         flow, age = shift.throughput, row - shift.ramp.start
-        verdict, column = second_opinion(layout, (up.position + down.position) / 2, shift.sign, flow, seen)
+        verdict, column = corroboration(layout, (up.position + down.position) / 2, shift.sign, flow, seen)
         overdue = last_look or age >= max(2 * self._balance.settling, PATIENCE)
         within_wander = self._balance.metered and abs(shift.size) < max(
             USUAL_WANDER * flow, _CLEAR_OF_WANDER * shift.wander
@@ -345,7 +345,7 @@ class Leaks:
         level = last_look or row - shift.ramp.stop >= age // 3
         return verdict == "line" or (overdue and level and not shift.fault)
 
-    def _is_new_leak(self, shift: Shift, row: int, seen: Comparison) -> bool:
+    def _is_new_leak(self, shift: LevelShift, row: int, seen: Comparison) -> bool:
         breathing = _BREATHING * self._open_flow()
         ruptured = any(
             flow > RUPTURE * max(event.evidence.get("throughput", math.inf), shift.throughput)
@@ -371,7 +371,7 @@ class Leaks:
     def _open_flow(self) -> float:
         return sum(flow for _, flow in self._open.values())
 
-    def _blame(self, shift: Shift, row: int, column: int, change: float) -> None:
+    def _blame(self, shift: LevelShift, row: int, column: int, change: float) -> None:
         name = self._layout.columns[column]
         if shift.fault and shift.fault.sensor == name:
             return
@@ -387,7 +387,7 @@ class Leaks:
             evidence={"change": change},
         )
 
-    def _report(self, shift: Shift, row: int, place: Element | None) -> None:
+    def _report(self, shift: LevelShift, row: int, place: Element | None) -> None:
         size, flow = shift.size if shift.size * shift.sign > 0 else shift.step.size, shift.throughput
         size = max(size, shift.inherited or size)
         if not self._balance.metered and size > 0:
@@ -406,9 +406,9 @@ class Leaks:
             evidence = {"step": shift.step.size, "threshold": shift.step.threshold, "throughput": flow}
             shift.event = self._log.add(alarm=self._history.known(row), evidence=evidence, **found)
             if self._balance.metered and not self._open and not place:
-                self._closure.expect(shift.before, flow, row)
+                self._closings.expect(shift.before, flow, row)
 
-    def _close(self, shift: Shift, row: int, seen: Comparison, settled: bool) -> None:
+    def _close(self, shift: LevelShift, row: int, seen: Comparison, settled: bool) -> None:
         """End the open leak that matches the fall best, or all of them."""
         if shift.has_closed or not self._open or (len(self._open) > 1 and not settled):
             return
@@ -449,7 +449,7 @@ def _described(size: float, flow: float, place: Element | None) -> dict[str, Any
     }
 
 
-def _follow_on(previous: Shift, shift: Shift, settling: int) -> None:
+def _follow_on(previous: LevelShift, shift: LevelShift, settling: int) -> None:
     """Let a change know what may be left over from the one before."""
     if shift.ramp.start - previous.last_alarm < max(4 * settling, PATIENCE):
         # The line is still ringing; and a fall that closed nothing may simply be undone.

@@ -12,7 +12,7 @@ import numpy as np
 
 from pfleak.arrays import Floats, Ints
 from pfleak.detection.layout import Layout
-from pfleak.estimation.kalman import Rows, sparse_rows
+from pfleak.estimation.kalman import SparseRows, sparse_rows
 from pfleak.hydraulics.characteristics import SERIES, SHUNT_BEFORE
 from pfleak.hydraulics.creep import compliances
 from pfleak.hydraulics.elements import Element, Law, between_ends, unseen_by_model
@@ -110,7 +110,7 @@ class LinePack:
 
     def _wired(
         self, layout: Layout, gauges: Ints, branch_meters: Ints, coefficients: Floats
-    ) -> tuple[Rows, Floats, list[tuple[float, float]]]:
+    ) -> tuple[SparseRows, Floats, list[tuple[float, float]]]:
         """Set each element's coefficient, and say what drives its source."""
         model, line, count = self._model, self._model.line, len(layout.columns)
         inputs, pulls, blind = np.zeros((len(model.elements), count + 2)), np.zeros(count), []

@@ -44,7 +44,7 @@ def fit_ramp(series: Floats, first: int, sign: float, penalty: float = 0.0) -> R
     return Ramp(first + start, first + stop)
 
 
-class Front(NamedTuple):
+class Arrival(NamedTuple):
     """A sensor's first departure: its ramp, the row by which it was sure, and its height over the noise."""
 
     ramp: Ramp
@@ -52,7 +52,7 @@ class Front(NamedTuple):
     height: float
 
 
-def arrivals(history: History, quiet: int, first: int, stop: int) -> dict[int, Front]:
+def arrivals(history: History, quiet: int, first: int, stop: int) -> dict[int, Arrival]:
     """The first front at each sensor that moves in rows `first` to `stop`, after quiet rows from `quiet`."""
     quiet = max(quiet, history.first)
     values = history.values(quiet, stop)
@@ -65,11 +65,11 @@ def arrivals(history: History, quiet: int, first: int, stop: int) -> dict[int, F
             begin = max(left - 2 * (sure - left) - _GRID // 2, 0)
             window = score[begin : 2 * sure - left + 2]
             ramp = fit_ramp(window, quiet + begin, score[sure], RAMP_PENALTY)
-            fronts[column] = Front(ramp, quiet + sure, float(window[ramp.stop - quiet - begin :].mean()))
+            fronts[column] = Arrival(ramp, quiet + sure, float(window[ramp.stop - quiet - begin :].mean()))
     return fronts
 
 
-def first_arrival(fronts: dict[int, Front]) -> int:
+def first_arrival(fronts: dict[int, Arrival]) -> int:
     """The sensor that moved first. Faint fronts are badly timed, so it is the highest of the soonest."""
     return min(fronts, key=lambda column: (fronts[column].sure, -abs(fronts[column].height)))
 

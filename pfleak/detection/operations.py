@@ -5,14 +5,14 @@ import math
 import numpy as np
 
 from pfleak.arrays import Bools, Floats, kernel
+from pfleak.detection.corroboration import Comparison, inner_source
 from pfleak.detection.health import DROPOUT, MEMORY, Rows, States
 from pfleak.detection.history import DEPTH, History
 from pfleak.detection.layout import Layout
 from pfleak.detection.leaks import Leaks
-from pfleak.detection.onsets import Front, Ramp, arrivals, first_arrival, fit_ramp
+from pfleak.detection.level_shift import NEVER
+from pfleak.detection.onsets import Arrival, Ramp, arrivals, first_arrival, fit_ramp
 from pfleak.detection.origins import movers
-from pfleak.detection.shift import NEVER
-from pfleak.detection.witnesses import Comparison, inner_source
 from pfleak.hydraulics.elements import Element
 from pfleak.hydraulics.steady import AT_REST
 from pfleak.preparation.events import EventKind, Log
@@ -116,7 +116,7 @@ class Operations:
         flows = np.abs([seen.before[:, meters].mean(axis=0), seen.after[:, meters].mean(axis=0)])
         return bool(flows.max() < AT_REST * self._layout.chain.areas.min() and not _moved(seen).any())
 
-    def _from_inlet(self, fronts: dict[int, Front], seen: Comparison) -> bool:
+    def _from_inlet(self, fronts: dict[int, Arrival], seen: Comparison) -> bool:
         """Which end of a bare pipe a stir came from."""
         is_flow, is_head, change = self._layout.is_flow, self._layout.is_head, seen.change
         if is_flow.any() and is_head.any():

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from pfleak.arrays import Floats
+from pfleak.detection.corroboration import Comparison
 from pfleak.detection.layout import Layout
-from pfleak.detection.witnesses import Comparison
 from pfleak.hydraulics.elements import Element, Law, between_ends
 from pfleak.hydraulics.steady import flow_terms, head_terms
 from pfleak.preparation.calibration import Calibration
-from pfleak.preparation.increments import LeakPatterns
+from pfleak.preparation.leak_patterns import LeakPatterns
 
 _PLACES = 401
 # As shares of the line: a loss that is surely this near an end is in the station there; and sensors that

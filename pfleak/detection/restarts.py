@@ -11,7 +11,7 @@ import numpy as np
 
 from pfleak.detection.balance import DOUBT, DOWN_VARIANCE, FLOW, LOSS, PACK, UP_VARIANCE
 from pfleak.detection.history import History
-from pfleak.detection.shift import NEVER
+from pfleak.detection.level_shift import NEVER
 from pfleak.detection.steps import USUAL_WANDER
 
 _FEWEST_ROWS = 32

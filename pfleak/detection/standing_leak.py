@@ -6,7 +6,7 @@ import numpy as np
 
 from pfleak.arrays import Floats
 from pfleak.preparation.calibration import SMALLEST_RANGE, Calibration
-from pfleak.preparation.increments import LeakPatterns
+from pfleak.preparation.leak_patterns import LeakPatterns
 from pfleak.preparation.screening import SoundRecord, between
 from pfleak.preparation.window import Window, window_of
 

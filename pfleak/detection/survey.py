@@ -17,7 +17,7 @@ from pfleak.records.record import Record
 _OPENING_ROWS = 20_000  # more would add nothing to the levels of a leak that was always open
 
 
-class Run(NamedTuple):
+class DetectorRun(NamedTuple):
     """What the detector made of a whole record: its events by onset, its steps, and its threshold in m³/s."""
 
     events: list[Event]
@@ -26,7 +26,7 @@ class Run(NamedTuple):
 
 
 # `locate` and then its method ask about the same record, so each record's latest run is kept while it lives.
-_RUNS: WeakKeyDictionary[Record, tuple[Pipeline, float, Run]] = WeakKeyDictionary()
+_RUNS: WeakKeyDictionary[Record, tuple[Pipeline, float, DetectorRun]] = WeakKeyDictionary()
 
 
 def survey(
@@ -68,7 +68,7 @@ def standing_leaks(sound: SoundRecord) -> list[Event]:
     ]
 
 
-def monitored(record: Record, pipeline: Pipeline, false_alarms_per_year: float) -> Run:
+def monitored(record: Record, pipeline: Pipeline, false_alarms_per_year: float) -> DetectorRun:
     """The detector's run over the record, made once."""
     known = _RUNS.get(record)
     if not (known and known[0] is pipeline and known[1] is false_alarms_per_year):
@@ -82,6 +82,6 @@ def run_through(detector: Detector, record: Record) -> list[Event]:
     return sorted(latest.values(), key=lambda event: event.onset)
 
 
-def _run(record: Record, pipeline: Pipeline, false_alarms_per_year: float) -> Run:
+def _run(record: Record, pipeline: Pipeline, false_alarms_per_year: float) -> DetectorRun:
     detector = Detector(pipeline, false_alarms_per_year)
-    return Run(run_through(detector, record), loss_changes(detector), smallest_leak(detector))
+    return DetectorRun(run_through(detector, record), loss_changes(detector), smallest_leak(detector))

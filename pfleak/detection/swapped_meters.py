@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pfleak.detection.leaks import Change
-from pfleak.detection.survey import Run, monitored
+from pfleak.detection.survey import DetectorRun, monitored
 from pfleak.pipeline.pipeline import Pipeline
 from pfleak.preparation.liquid import unaided_mass_meters
 from pfleak.records.record import Record
@@ -71,7 +71,7 @@ def telling_falls(changes: Iterable[Change]) -> list[Change]:
     return sorted(falls, key=lambda fall: (not fall.backward, fall.before + fall.size))
 
 
-def _gains(run: Run) -> int:
+def _gains(run: DetectorRun) -> int:
     """How many falls go below both zero and every earlier level, as if liquid entered the line."""
     count, lowest, falls = 0, 0.0, telling_falls(run.changes)
     for change in run.changes:
@@ -80,13 +80,13 @@ def _gains(run: Run) -> int:
     return count
 
 
-def _needless(run: Run, other: Run) -> int:
+def _needless(run: DetectorRun, other: DetectorRun) -> int:
     """The clear steps, if the `other` way round there is none at all."""
     least = np.inf if other.changes else _UNMISSABLE * (other.smallest_leak or np.inf)
     return sum(change.on_line and abs(change.size) > least for change in run.changes)
 
 
-def _oddities(run: Run, other: Run) -> int:
+def _oddities(run: DetectorRun, other: DetectorRun) -> int:
     return _gains(run) + _needless(run, other) + sum(change.backward for change in run.changes)
 
 

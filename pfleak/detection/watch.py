@@ -15,10 +15,10 @@ from pfleak.detection.health import DROPOUT, HEALTHY, Rows, Screen
 from pfleak.detection.history import DEPTH, History
 from pfleak.detection.layout import Layout, held
 from pfleak.detection.leaks import Change, Leaks
+from pfleak.detection.level_shift import NEVER
 from pfleak.detection.line_state import line_state
 from pfleak.detection.meters import choose_meters
 from pfleak.detection.operations import Operations
-from pfleak.detection.shift import NEVER
 from pfleak.detection.steps import alarm_sigmas
 from pfleak.detection.ticks import LONGEST_FILLED_GAP, Ticker, choose_tick
 from pfleak.preparation.events import Log

@@ -17,7 +17,7 @@ TERMS_AT_ONCE = 3
 _READINGS_AT_ONCE = 4
 
 
-class Rows(NamedTuple):
+class SparseRows(NamedTuple):
     """Sparse rows over the state, padded with zeros to a multiple of `TERMS_AT_ONCE`.
 
     Ring indices count from the newest slot."""
@@ -26,22 +26,22 @@ class Rows(NamedTuple):
     weight: Floats
 
 
-def sparse_rows(matrix: Floats, multiple: int = TERMS_AT_ONCE) -> Rows:
+def sparse_rows(matrix: Floats, multiple: int = TERMS_AT_ONCE) -> SparseRows:
     """The rows of a dense matrix, padded to a `multiple` of entries."""
     count, width = matrix.shape
     terms = multiple * math.ceil((matrix != 0).sum(axis=1).max(initial=0) / multiple)
     padded = np.zeros((count, max(terms, width)))
     padded[:, :width] = matrix
     columns = (padded == 0).argsort(axis=1, kind="stable")[:, :terms]
-    return Rows(np.minimum(columns, width - 1), padded[np.arange(count)[:, None], columns])
+    return SparseRows(np.minimum(columns, width - 1), padded[np.arange(count)[:, None], columns])
 
 
 class LinearModel(NamedTuple):
     """Each reading sees one of the shared `outputs`, plus its own row of `extras`."""
 
-    transition: Rows
-    outputs: Rows
-    extras: Rows
+    transition: SparseRows
+    outputs: SparseRows
+    extras: SparseRows
     output_of: Ints
     step_of: Ints
     ring: int
@@ -55,7 +55,7 @@ def _rotated(index: int, now: int, ring: int) -> np.uint64:
 
 @inline_kernel
 def _combine(
-    rows: Rows,
+    rows: SparseRows,
     row: int,
     matrix: Bundles,
     now: int,
@@ -80,7 +80,7 @@ def _combine(
 
 
 @inline_kernel
-def _dot(rows: Rows, row: int, vector: Floats, now: int, ring: int) -> float:
+def _dot(rows: SparseRows, row: int, vector: Floats, now: int, ring: int) -> float:
     total = 0.0
     for entry in range(rows.column.shape[1]):
         total += rows.weight[row, entry] * vector[_rotated(rows.column[row, entry], now, ring)]
@@ -88,7 +88,7 @@ def _dot(rows: Rows, row: int, vector: Floats, now: int, ring: int) -> float:
 
 
 @inline_kernel
-def _predict(transition: Rows, covariance: Floats, now: int, ring: int) -> None:
+def _predict(transition: SparseRows, covariance: Floats, now: int, ring: int) -> None:
     """Rewrite the newest slot's rows of the covariance, then its columns, then where the two cross."""
     width, matrix = len(transition.column), bundled(covariance)
     for row in range(width):

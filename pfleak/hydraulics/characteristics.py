@@ -38,7 +38,7 @@ from pfleak.bundles import (
     scatter,
     where,
 )
-from pfleak.estimation.kalman import Rows
+from pfleak.estimation.kalman import SparseRows
 
 TERMS = 4  # decaying exponentials, of unsteady friction and of creep
 # Columns of a lane's parameters, as `parameters.py` names them. Zones, elements and leaks follow.
@@ -89,7 +89,7 @@ class Taps(NamedTuple):
 
     place: Floats  # in reaches; negative for a sensor that is not in the pipe
     is_head: Bools
-    shunts: Rows  # channels and their factors
+    shunts: SparseRows  # channels and their factors
 
 
 class Observations(NamedTuple):
@@ -99,7 +99,7 @@ class Observations(NamedTuple):
     age: Floats  # steps from the reading to that step
     sensor: Ints
     value: Floats
-    errors: Rows  # what each reading sees of the instruments' errors
+    errors: SparseRows  # what each reading sees of the instruments' errors
 
 
 class Work(NamedTuple):

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from pfleak.arrays import Floats, Ints
-from pfleak.estimation.kalman import Rows, sparse_rows
+from pfleak.estimation.kalman import SparseRows, sparse_rows
 from pfleak.hydraulics import characteristics
 from pfleak.hydraulics.characteristics import (
     SERIES,
@@ -146,7 +146,7 @@ class TransientModel:
 
     def linearised(
         self, lane: Floats, readings: Observations, sensors: Ints, ages: Floats
-    ) -> tuple[Rows, Rows]:
+    ) -> tuple[SparseRows, SparseRows]:
         """The transition of the newest slot, and what `sensors` read `ages` steps ago, as sparse rows.
 
         They leave out what a Kalman filter cannot hold or need not: the leak's law, unsteady friction, creep.

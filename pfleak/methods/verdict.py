@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from pfleak.detection.survey import Run
+from pfleak.detection.survey import DetectorRun
 from pfleak.detection.unwatched import MOSTLY, NOTABLE, Gap, share_of, unwatched_warning
 from pfleak.methods.result import Result
 from pfleak.pipeline.pipeline import Pipeline
@@ -37,7 +37,7 @@ def with_verdict(
     result: Result,
     record: Record,
     pipeline: Pipeline,
-    run: Run | None,
+    run: DetectorRun | None,
     unwatched: Sequence[Gap],
     has_baseline: bool,
 ) -> Result:

@@ -10,7 +10,7 @@ from pydantic import model_validator
 from pfleak.pipeline.fluids import LIGHTEST_WATER, Fluid
 from pfleak.pipeline.sections import Section
 from pfleak.pipeline.sensors import Sensor
-from pfleak.pipeline.tables import Table
+from pfleak.pipeline.tables import TomlTable
 from pfleak.pipeline.units import conversion, split_quantity, volume_of, without_datum
 
 _LENGTHS = {"mm": 1e-3, "in": 0.0254, "m": 1.0, "ft": 0.3048, "km": 1e3, "mi": 1609.344}
@@ -36,7 +36,7 @@ class Unit(NamedTuple):
 _LITRES_A_SECOND = Unit("L/s", 1e-3)
 
 
-class UnitChoices(Table):
+class UnitChoices(TomlTable):
     """The [units] table. What it leaves out follows from the rest of the file."""
 
     length: Literal["m", "km", "ft", "mi"] | None = None

@@ -8,12 +8,12 @@ from pydantic import Field
 
 from pfleak.errors import PipelineError, suggestion
 from pfleak.pipeline.sensors import Sensor
-from pfleak.pipeline.tables import Metres, Table
+from pfleak.pipeline.tables import Metres, TomlTable
 
 Name = Annotated[str, Field(min_length=1)]
 
 
-class Station(Table):
+class Station(TomlTable):
     """A pump or valve in the line. The flow is the same on its two sides, and the pressure is not."""
 
     name: Name
@@ -21,7 +21,7 @@ class Station(Table):
     position: Metres
 
 
-class Branch(Table):
+class Branch(TomlTable):
     """A delivery or an injection. The pressure is the same on its two sides, and the flow is not."""
 
     name: Name

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from pydantic import Field, field_validator
 
 from pfleak.arrays import Floats
-from pfleak.pipeline.tables import Pascals, Table, quantity
+from pfleak.pipeline.tables import Pascals, TomlTable, quantity
 from pfleak.pipeline.units import GRAVITY, to_si
 
 STANDARD_TEMPERATURE = 293.15
@@ -22,7 +22,7 @@ _THICKEST = 0.1  # m²/s
 Density = Annotated[float, quantity("kg/m3"), Field(ge=50, le=20_000)]
 
 
-class Fluid(Table):
+class Fluid(TomlTable):
     """The pumped liquid, at 20 °C. The defaults are water; the vapour pressure is absolute.
 
     `kinematic_viscosity` is one value, or (temperature, viscosity) pairs.

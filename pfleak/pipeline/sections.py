@@ -9,12 +9,12 @@ from pydantic import Field, model_validator
 
 from pfleak.arrays import Floats
 from pfleak.pipeline.fluids import Fluid
-from pfleak.pipeline.tables import Metres, Pascals, Table, quantity
+from pfleak.pipeline.tables import Metres, Pascals, TomlTable, quantity
 
 Material = Literal["PE", "PVC"]
 
 
-class Section(Table):
+class Section(TomlTable):
     """A length of pipe with one bore, wall and roughness. A wall with a `material` creeps."""
 
     length: Annotated[Metres, Field(gt=0)]

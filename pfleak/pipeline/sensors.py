@@ -6,7 +6,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from pfleak.pipeline.fluids import Fluid
-from pfleak.pipeline.tables import Metres, Seconds, Table
+from pfleak.pipeline.tables import Metres, Seconds, TomlTable
 from pfleak.pipeline.units import ATMOSPHERE, conversion, is_absolute, split_quantity
 
 SI_UNITS = {"pressure": "Pa", "head": "m", "flow": "m3/s", "temperature": "K", "density": "kg/m3"}
@@ -19,7 +19,7 @@ UNIT_EXAMPLES = {
 }
 
 
-class Sensor(Table):
+class Sensor(TomlTable):
     """An instrument: its column in the record, what it measures, where, and in which unit.
 
     `clock_offset` is how far its clock runs ahead, and is subtracted from its timestamps. A flow meter

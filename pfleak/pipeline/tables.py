@@ -19,7 +19,7 @@ Pascals = Annotated[float, quantity("Pa")]
 Seconds = Annotated[float, quantity("s")]
 
 
-class Table(BaseModel):
+class TomlTable(BaseModel):
     """An immutable table whose unknown keys are errors that suggest the nearest known key."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from pfleak.arrays import Floats
 from pfleak.errors import RecordError, SettingError
-from pfleak.estimation.kalman import Rows
+from pfleak.estimation.kalman import SparseRows
 from pfleak.hydraulics.boundary_conditions import BoundaryConditions
 from pfleak.hydraulics.chain import Chain
 from pfleak.hydraulics.characteristics import Observations
@@ -191,7 +191,7 @@ class LineModel:
         self._read, self._width = slice(model.size - count, model.size), model.steady_states(1).size
         self._conditions, self._parameters = BoundaryConditions(model), model.usual_parameters()
         model.named(self._parameters)["leaks"]["opens"] = -NEVER
-        no_errors = Rows(np.zeros((count, 0), np.int64), np.zeros((count, 0)))
+        no_errors = SparseRows(np.zeros((count, 0), np.int64), np.zeros((count, 0)))
         each, zeros = np.arange(count), np.zeros(count)
         self._readings = Observations(each, zeros, each, zeros, no_errors)
 

@@ -11,9 +11,9 @@ from pfleak.arrays import Floats, median
 from pfleak.hydraulics.elements import between_ends, equipment, unseen_by_model
 from pfleak.hydraulics.line_fill import LineFill
 from pfleak.pipeline.pipeline import Pipeline
-from pfleak.preparation.compression import with_compression
 from pfleak.preparation.events import LASTING_FAULTS, Event
 from pfleak.preparation.liquid import follow_liquid
+from pfleak.preparation.thinned_tags import with_scan_periods
 from pfleak.records.record import Record
 from pfleak.records.traces import Trace, traces
 from pfleak.signals.noise import noise_level
@@ -73,7 +73,7 @@ def screened(record: Record, pipeline: Pipeline, events: Sequence[Event]) -> Sou
     found = traces(record, pipeline)
     usable = modelled(found, pipeline)
     sound = _without_faults(without_spikes(usable, pipeline), events)
-    sound = with_compression(sound)
+    sound = with_scan_periods(sound)
     used = [trace.column for trace in sound]
     warnings = [
         f"{trace.column} has no pipe between it and a station at each side, and was left out."

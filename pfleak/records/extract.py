@@ -30,7 +30,7 @@ from pfleak.records.quality_columns import quality_kind, with_roles_unbracketed
 from pfleak.records.request import Request
 from pfleak.records.samples import Samples, spread_shared_times, without_summary
 from pfleak.records.stated_units import SAME, conversion_warning, rescaling, split_cells, unit_change
-from pfleak.records.strays import STRAY_ROWS, dated, strays
+from pfleak.records.strays import STRAY_ROWS, stray_example, strays
 from pfleak.records.table import Table, check_width
 from pfleak.records.zones import check_clock_changes, to_utc
 
@@ -69,7 +69,7 @@ class Extractor:
                 self._account_for(table, group, ~timed)
                 ticks, rows = ticks[timed], table.where(timed)
             if group.clock.dated and (stray := strays(ticks)).any():
-                self.request.tally(STRAY_ROWS, stray.sum(), dated(ticks[stray][0], table.source))
+                self.request.tally(STRAY_ROWS, stray.sum(), stray_example(ticks[stray][0], table.source))
                 ticks, rows = ticks[~stray], rows.where(~stray)
             if len(rows):
                 pieces += (

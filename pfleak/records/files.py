@@ -39,7 +39,7 @@ class Piped(bytes):
     name = "<standard input>"
 
 
-def listed(data: Any) -> Any:
+def reusable(data: Any) -> Any:
     """Data in a form that can be used again: paths that come one by one as a sorted list, and pipes read."""
     if isinstance(data, Iterator | Set) and not hasattr(data, "read"):
         data = list(data)

@@ -11,7 +11,7 @@ import numpy as np
 from pfleak.errors import PipelineError, RecordError, SettingError
 from pfleak.pipeline.pipeline import Pipeline, PipelineLike, as_pipeline
 from pfleak.records.dates import AmbiguousDates
-from pfleak.records.files import listed, unpacked_size
+from pfleak.records.files import reusable, unpacked_size
 from pfleak.records.gather import Input, blocks, date_order, describe, find_inputs, missing_column, to_record
 from pfleak.records.hold import Holder
 from pfleak.records.record import Record
@@ -80,7 +80,7 @@ def read(
 
 def read_with_request(data: Any, pipeline: Pipeline | None, options: Options) -> tuple[Record, Request]:
     """The record, and what reading learnt about its columns."""
-    inputs = find_inputs(listed(data))
+    inputs = find_inputs(reusable(data))
     source = describe(inputs)
     if pipeline is not None and not pipeline.sensors:
         raise PipelineError("The pipeline has no sensors. Add a [[sensor]] table for each column to use.")

@@ -38,7 +38,7 @@ def strays(ticks: ArrayLike, rows: ArrayLike = 1) -> Bools:
     return found
 
 
-def dated(ticks: float, source: str) -> str:
+def stray_example(ticks: float, source: str) -> str:
     return f"{moment_at(ticks):%Y-%m-%d %H:%M:%S} in {source}"
 
 
@@ -52,7 +52,7 @@ def without_stray_pieces(pieces: Sequence[Samples], request: Request) -> list[Sa
         pieces, firsts, strays(firsts, [len(p.time) for p in pieces]), strict=True
     ):
         if stray:
-            request.tally(STRAY_ROWS, len(piece.time), dated(first, piece.source))
+            request.tally(STRAY_ROWS, len(piece.time), stray_example(first, piece.source))
         else:
             kept.append(piece)
     return kept

@@ -11,7 +11,7 @@ from pfleak.errors import RecordError, SettingError
 from pfleak.hydraulics.simulator.boundaries import Flow
 from pfleak.hydraulics.simulator.simulate import Simulation
 from pfleak.pipeline.pipeline import PipelineLike, as_pipeline
-from pfleak.pipeline.tables import Metres, Seconds, Table
+from pfleak.pipeline.tables import Metres, Seconds, TomlTable
 from pfleak.pipeline.validation import validated
 from pfleak.records.read import read
 from pfleak.records.record import Record
@@ -25,7 +25,7 @@ _PLACES, _ONSETS = (0.05, 0.95), (0.35, 0.6)  # shares of the length, and of the
 _STRETCHES, _UNSTEADY = 8, 0.15
 
 
-class LeakChoices(Table):
+class LeakChoices(TomlTable):
     """The arguments that `inject` and `limits` have in common."""
 
     share: Annotated[float, Field(gt=0, le=1)] | None

@@ -14,7 +14,7 @@ from pfleak.datasets.rig import Rig
 from pfleak.datasets.working_rig import WorkingRig
 from pfleak.detection.detector import FALSE_ALARMS_PER_YEAR
 from pfleak.errors import RecordError, SettingError
-from pfleak.hydraulics.simulator.instruments import Rate, parse_faults
+from pfleak.hydraulics.simulator.instruments import Rate, parse_imperfections
 from pfleak.hydraulics.time_scales import TimeScales
 from pfleak.memory import require_memory
 from pfleak.pipeline.pipeline import Pipeline, PipelineLike, as_pipeline
@@ -270,7 +270,7 @@ def _sensors(
     """The sensors with their sample times and noise, and the noise of one more pressure sensor."""
     if not isinstance(noise, Mapping):
         raise SettingError('noise: give it by column or kind, like {"pressure": "2 kPa", "flow": "1 m3/h"}.')
-    faults = parse_faults({name: {"noise": level} for name, level in noise.items()}, line)
+    faults = parse_imperfections({name: {"noise": level} for name, level in noise.items()}, line)
     shown = {trace.column: white_noise(trace) for trace in measured}
     sensors = []
     for sensor, fault in zip(line.sensors, faults, strict=True):

@@ -15,7 +15,7 @@ import pandas as pd
 from pfleak.datasets import RIGS, random_line
 from pfleak.datasets.rig import Rig
 from pfleak.errors import RecordError, SettingError, suggestion
-from pfleak.hydraulics.simulator.instruments import parse_faults
+from pfleak.hydraulics.simulator.instruments import parse_imperfections
 from pfleak.hydraulics.simulator.leaks import SIZES
 from pfleak.hydraulics.simulator.scenario import ARGUMENTS, load_scenario
 from pfleak.hydraulics.simulator.simulate import Simulation, simulate
@@ -210,7 +210,7 @@ def _from_arguments(
 
 def _noisier(tables: Mapping[str, Any], line: Pipeline, scale: float) -> dict[str, Any]:
     require_number("noise", scale, 0)
-    parsed, scaled = parse_faults(tables, line), dict(tables)
+    parsed, scaled = parse_imperfections(tables, line), dict(tables)
     for sensor, faults in zip(line.sensors, parsed, strict=True):
         unit = SI_UNITS[sensor.measures]
         levels = {key: f"{scale * getattr(faults, key)} {unit}" for key in ("noise", "correlated_noise")}

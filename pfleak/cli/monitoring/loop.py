@@ -21,7 +21,7 @@ from pfleak.cli.monitoring.rows import RowReader
 from pfleak.cli.monitoring.sources import Bookmark, Source, open_source
 from pfleak.cli.monitoring.state import StateFile
 from pfleak.detection.history import DEPTH
-from pfleak.detection.shift import LONGEST_REVIEW
+from pfleak.detection.level_shift import LONGEST_REVIEW
 from pfleak.errors import PfleakError
 from pfleak.methods.live.monitor import Monitor
 from pfleak.methods.plain import jsonable

@@ -23,7 +23,7 @@ from pfleak.hydraulics.simulator.stations import (
     valve_pair,
 )
 from pfleak.hydraulics.simulator.stepping import PRESCRIBED_FLOW
-from pfleak.pipeline.tables import Metres, Table, quantity
+from pfleak.pipeline.tables import Metres, TomlTable, quantity
 from pfleak.pipeline.validation import validated
 
 END_NAMES = ("inlet", "outlet")
@@ -33,7 +33,7 @@ _USUAL_MARGIN = 20.0  # the least pressure head that a default pump leaves, m
 Flow = Annotated[float, quantity("m3/s")]
 
 
-class Reservoir(Table):
+class Reservoir(TomlTable):
     """A prescribed piezometric head or gauge pressure."""
 
     head: Annotated[Points, schedule("m")] | None = None
@@ -46,7 +46,7 @@ class Reservoir(Table):
         return self
 
 
-class PrescribedFlow(Table):
+class PrescribedFlow(TomlTable):
     """A prescribed flow, positive from inlet to outlet."""
 
     flow: Annotated[Points, schedule("m3/s")]

@@ -10,14 +10,14 @@ from pfleak.errors import SettingError
 from pfleak.hydraulics.simulator.scenario import named_tables
 from pfleak.hydraulics.simulator.schedules import Ratios, value_at
 from pfleak.pipeline.pipeline import Pipeline
-from pfleak.pipeline.tables import Table, quantity
+from pfleak.pipeline.tables import TomlTable, quantity
 from pfleak.pipeline.validation import validated
 
 _USUAL_SHARE = 0.1
 _MOST_BY_DEFAULT = 0.5  # of the flow, for all branches together, so that any number leave the line running
 
 
-class BranchSetting(Table):
+class BranchSetting(TomlTable):
     """A branch's flow at opening 1, positive out of the line: in m³/s, or as a share of what is fed."""
 
     flow: Annotated[float, quantity("m3/s")] | None = None

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 from pydantic import Field, ValidationInfo, field_validator
 
 from pfleak.hydraulics.simulator.schedules import Points, to_points
-from pfleak.pipeline.tables import Seconds, Table
+from pfleak.pipeline.tables import Seconds, TomlTable
 from pfleak.pipeline.units import to_si
 
 _USUAL_TRANSITS = 2.0  # in an integral time: an echo of each move is back before the next has built up
@@ -14,7 +14,7 @@ HIGHEST_SPEED = 1.2  # of a pump, over its set speed: what a variable-speed driv
 WIDEST_OPENING = 3.0  # of a control valve, which is sized to run about a third open
 
 
-class Control(Table):
+class Control(TomlTable):
     """Proportional and integral control. With no `set_point` it holds what the end has at the start.
 
     `gain` is the share of an error that the first move undoes, at most; 1 or more would ring.

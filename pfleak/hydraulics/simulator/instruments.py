@@ -14,7 +14,7 @@ from pfleak.pipeline.damping import damped
 from pfleak.pipeline.fluids import Fluid
 from pfleak.pipeline.pipeline import Pipeline
 from pfleak.pipeline.sensors import Sensor
-from pfleak.pipeline.tables import Seconds, Table, quantity
+from pfleak.pipeline.tables import Seconds, TomlTable, quantity
 from pfleak.pipeline.units import to_si
 from pfleak.pipeline.validation import validated
 
@@ -23,7 +23,7 @@ _AMOUNTS = ("noise", "correlated_noise", "drift", "spike_size", "deadband", "swi
 _USUAL_SPIKE = 0.2  # of the mean reading
 
 
-class Faults(Table):
+class Imperfections(TomlTable):
     """One sensor's imperfections, with amounts in the SI unit of what it measures."""
 
     noise: Annotated[float, Field(ge=0)] = 0.0
@@ -84,7 +84,7 @@ class Faults(Table):
         return values
 
 
-def parse_faults(tables: Any, pipeline: Pipeline) -> list[Faults]:
+def parse_imperfections(tables: Any, pipeline: Pipeline) -> list[Imperfections]:
     """Each sensor's faults: those of its pipeline entry, then of what it measures, then of its column."""
     if not isinstance(tables, Mapping) or not all(isinstance(table, Mapping) for table in tables.values()):
         raise SettingError('sensors: give a table for each column or kind, like {"PT1": {"noise": "2 kPa"}}.')
@@ -94,7 +94,7 @@ def parse_faults(tables: Any, pipeline: Pipeline) -> list[Faults]:
             raise SettingError(
                 f"sensors: the pipeline has no sensor {name!r}. {suggestion(str(name), known)}"
             )
-    faults = []
+    instruments = []
     for sensor in pipeline.sensors:
         place = f"sensors, {sensor.column}"
         table = {
@@ -104,10 +104,10 @@ def parse_faults(tables: Any, pipeline: Pipeline) -> list[Faults]:
         }
         table |= {**tables.get(sensor.measures, {}), **tables.get(sensor.column, {})}
         in_si = {key: _in_si(key, value, sensor, pipeline.fluid, place) for key, value in table.items()}
-        faults.append(validated(Faults, in_si, place, SettingError))
-        if faults[-1].pulse_volume and sensor.measures != "flow":
+        instruments.append(validated(Imperfections, in_si, place, SettingError))
+        if instruments[-1].pulse_volume and sensor.measures != "flow":
             raise SettingError(f"{place}, pulse_volume: only a flow meter counts pulses. Remove it.")
-    return faults
+    return instruments
 
 
 def _in_si(key: str, value: Any, sensor: Sensor, fluid: Fluid, place: str) -> Any:

@@ -12,7 +12,7 @@ from pfleak.errors import SettingError
 from pfleak.hydraulics.simulator.equipment import Equipment
 from pfleak.hydraulics.simulator.schedules import Points, Ratios, smooth_step, value_at
 from pfleak.hydraulics.simulator.solver import Solver
-from pfleak.pipeline.tables import Metres, Seconds, Table, quantity
+from pfleak.pipeline.tables import Metres, Seconds, TomlTable, quantity
 from pfleak.pipeline.units import GRAVITY
 
 _DISCHARGE_COEFFICIENT = 0.61  # a sharp-edged hole
@@ -21,7 +21,7 @@ _AT_REST = 1e-4  # of the duty flow: above what a shut station seeps, and below 
 SIZES = ("share", "flow", "diameter", "orifice_coefficient")
 
 
-class LeakSetting(Table):
+class LeakSetting(TomlTable):
     """A leak's place, size and opening law. With `onset` 0 it is open from the start."""
 
     position: Annotated[Metres, Field(ge=0)]

@@ -13,7 +13,7 @@ from pfleak.errors import SettingError, suggestion
 from pfleak.hydraulics.simulator.schedules import Points, schedule, smooth_step
 from pfleak.pipeline.fluids import STANDARD_TEMPERATURE
 from pfleak.pipeline.pipeline import Pipeline
-from pfleak.pipeline.tables import Metres, Seconds, Table, quantity
+from pfleak.pipeline.tables import Metres, Seconds, TomlTable, quantity
 from pfleak.pipeline.units import to_si
 from pfleak.pipeline.validation import validated
 
@@ -35,7 +35,7 @@ def _sequenced(given: Any, si_unit: str, start: str) -> Sequenced:
     return found
 
 
-class Batches(Table):
+class Batches(TomlTable):
     """Where each product starts in the line, and when each starts to enter it."""
 
     fill: Annotated[Sequenced, BeforeValidator(partial(_sequenced, si_unit="m", start="position"))] = ()
@@ -47,7 +47,7 @@ class Batches(Table):
         return self.mixing_length or _USUAL_MIXING * pipeline.length
 
 
-class Temperature(Table):
+class Temperature(TomlTable):
     """The liquid enters at `inlet`, and relaxes exponentially to the `ground`."""
 
     inlet: Annotated[Points, schedule("K")] | None = None

@@ -10,14 +10,14 @@ from pydantic import Field, model_validator
 from pfleak.errors import SettingError, suggestion
 from pfleak.files import require_format_version
 from pfleak.hydraulics.simulator.schedules import Rate
-from pfleak.pipeline.tables import Seconds, Table
+from pfleak.pipeline.tables import Seconds, TomlTable
 
 FORMAT_VERSION = 1
 MOST_REACHES = 1_000_000
 Scale = Annotated[float, Field(ge=0.1, le=10)]
 
 
-class Settings(Table):
+class Settings(TomlTable):
     """The arguments of `simulate` that are single values."""
 
     duration: Annotated[Seconds, Field(gt=0, le=1e10)]

@@ -12,7 +12,7 @@ from pfleak.errors import SettingError
 from pfleak.hydraulics.simulator.boundaries import parse_boundary
 from pfleak.hydraulics.simulator.equipment import Equipment
 from pfleak.hydraulics.simulator.grid import Grid, best_reaches, make_grid
-from pfleak.hydraulics.simulator.instruments import parse_faults
+from pfleak.hydraulics.simulator.instruments import parse_imperfections
 from pfleak.hydraulics.simulator.leaks import LeakSetting, TrueLeak
 from pfleak.hydraulics.simulator.liquids import Temperature, parse_batches
 from pfleak.hydraulics.simulator.run import Run
@@ -131,10 +131,10 @@ def simulate(
     heat = None if temperature is None else validated(Temperature, temperature, "temperature", SettingError)
     elements = _working_elements(line, heat, settings)
     holes = _parse_leaks(leaks, line, settings.duration)
-    faults = parse_faults({} if sensors is None else sensors, line)
+    instruments = parse_imperfections({} if sensors is None else sensors, line)
     usual_rate = settings.sample_rate or 10.0 ** math.ceil(math.log10(10 / line.transit_time))
-    rates = [fault.sample_rate or usual_rate for fault in faults]
-    horizon = settings.duration - min(0.0, *(fault.clock_offset for fault in faults))
+    rates = [each.sample_rate or usual_rate for each in instruments]
+    horizon = settings.duration - min(0.0, *(each.clock_offset for each in instruments))
     grid = _affordable_grid(line, settings, rates, horizon)
 
     solver = Solver(
@@ -146,7 +146,7 @@ def simulate(
         retardation_scale=settings.retardation_scale,
         cavities=bool(elements) if settings.cavities is None else settings.cavities,
     )
-    pump_rng, *sensor_rngs = np.random.default_rng(settings.seed).spawn(1 + len(faults))
+    pump_rng, *sensor_rngs = np.random.default_rng(settings.seed).spawn(1 + len(instruments))
     equipment = Equipment(
         solver,
         boundaries,
@@ -160,13 +160,16 @@ def simulate(
     run = Run(solver, equipment, holes, settings)
     clocks = {rate: np.arange(max(math.ceil(settings.duration * rate - 1e-6), 1)) / rate for rate in rates}
     truths = run.sample(
-        [clocks[rate] - fault.clock_offset for rate, fault in zip(rates, faults, strict=True)], _CHUNK_VALUES
+        [clocks[rate] - each.clock_offset for rate, each in zip(rates, instruments, strict=True)],
+        _CHUNK_VALUES,
     )
 
     time, rows = _shared_axis(clocks)
-    values = np.full((len(time), len(faults)), np.nan)
-    for column, (fault, rate, truth, rng) in enumerate(zip(faults, rates, truths, sensor_rngs, strict=True)):
-        values[rows[rate], column] = fault.applied(clocks[rate], truth, rng)
+    values = np.full((len(time), len(instruments)), np.nan)
+    for column, (each, rate, truth, rng) in enumerate(
+        zip(instruments, rates, truths, sensor_rngs, strict=True)
+    ):
+        values[rows[rate], column] = each.applied(clocks[rate], truth, rng)
     return Simulation(
         time,
         values,

@@ -16,7 +16,7 @@ from pfleak.hydraulics.simulator.grid import equipment_positions
 from pfleak.hydraulics.simulator.scenario import named_tables
 from pfleak.hydraulics.simulator.schedules import Ratios, correlated_noise, value_at
 from pfleak.hydraulics.simulator.stepping import SHUT
-from pfleak.pipeline.tables import Metres, Seconds, Table
+from pfleak.pipeline.tables import Metres, Seconds, TomlTable
 from pfleak.pipeline.validation import validated
 
 SHUTOFF_RATIO = 1.25  # of a usual centrifugal pump's rise at no flow to that at its duty point
@@ -28,7 +28,7 @@ Travel = Callable[[Floats], Floats]  # from time to speed or opening, which is 1
 Pair = tuple[Floats | float, Floats | float]
 
 
-class PumpMotion(Table):
+class PumpMotion(TomlTable):
     """How a pump's speed changes."""
 
     speed: Ratios = ((0.0, 1.0),)
@@ -47,7 +47,7 @@ class PumpMotion(Table):
         return lambda time: value_at(self.speed, time) * (1 + np.interp(time, knots, departures))
 
 
-class ValveMotion(Table):
+class ValveMotion(TomlTable):
     """How a valve's opening changes."""
 
     opening: Ratios = ((0.0, 1.0),)

@@ -23,7 +23,7 @@ from pfleak.methods.classic.intervals import (
 )
 from pfleak.methods.classic.legs import Leg
 from pfleak.preparation.calibration import calibrate
-from pfleak.preparation.increments import LeakPatterns
+from pfleak.preparation.leak_patterns import LeakPatterns
 from pfleak.preparation.zones import zones_of
 from pfleak.records.traces import Probes
 

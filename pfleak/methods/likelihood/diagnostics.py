@@ -12,7 +12,7 @@ from pfleak.estimation.least_squares import Fit, Prior
 from pfleak.hydraulics.steady import stations_passed
 from pfleak.methods.likelihood.line_filter import Gains, LineFilter
 from pfleak.methods.likelihood.variances import Variances
-from pfleak.preparation.increments import LeakPatterns
+from pfleak.preparation.leak_patterns import LeakPatterns
 from pfleak.signals.noise import long_run_variance
 
 # The share of the sensors' span beyond which no position is given; knowing nothing gives 0.95.

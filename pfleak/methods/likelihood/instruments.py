@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pfleak.arrays import Floats
-from pfleak.estimation.kalman import TERMS_AT_ONCE, Rows
+from pfleak.estimation.kalman import TERMS_AT_ONCE, SparseRows
 from pfleak.methods.likelihood.readings import Readings
 from pfleak.preparation.window import Window
 from pfleak.signals.noise import moving_sum
@@ -33,7 +33,7 @@ class Errors(NamedTuple):
         liquid_walk: The same as the liquid changes.
     """
 
-    seen: Rows
+    seen: SparseRows
     expected: Floats
     start: Floats
     sensor_walk: Floats
@@ -50,7 +50,7 @@ class Errors(NamedTuple):
             slopes = elapsed @ (self.seen.weight[own] - means) / (elapsed @ elapsed + 1e-300)
             weights[wanted] = means + np.outer(more.time[wanted] - middle, slopes)
         return self._replace(
-            seen=Rows(self.seen.column[firsts][more.sensor], weights), expected=0 * more.value
+            seen=SparseRows(self.seen.column[firsts][more.sensor], weights), expected=0 * more.value
         )
 
 
@@ -85,7 +85,7 @@ def errors_of(window: Window, readings: Readings) -> Errors:
     columns += [np.full(len(sensor), first + index) for index in range(len(shared))]
     weights += shared
     padding = -len(columns) % TERMS_AT_ONCE
-    seen = Rows(
+    seen = SparseRows(
         np.column_stack(columns + columns[:1] * padding), np.column_stack(weights + [0 * moves] * padding)
     )
     walking = np.append(np.zeros(first + len(shared) - liquid_walks), np.ones(liquid_walks))

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pfleak.arrays import Bools, Floats
-from pfleak.estimation.kalman import LinearModel, Rows, fill_gains, first_covariance, smooth
+from pfleak.estimation.kalman import LinearModel, SparseRows, fill_gains, first_covariance, smooth
 from pfleak.estimation.marginal import Marginal
 from pfleak.hydraulics.characteristics import Observations
 from pfleak.hydraulics.elements import Law
@@ -223,7 +223,7 @@ class LineFilter:
             errors.stated_walk + sensor_drift * errors.sensor_walk + liquid_drift * errors.liquid_walk
         )
         part = linear._replace(
-            extras=Rows(linear.extras.column[start:], linear.extras.weight[start:]),
+            extras=SparseRows(linear.extras.column[start:], linear.extras.weight[start:]),
             output_of=linear.output_of[start:],
             step_of=linear.step_of[start:],
         )

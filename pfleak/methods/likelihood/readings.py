@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from pfleak.arrays import Floats, Ints
-from pfleak.preparation.compression import sample_weights
+from pfleak.preparation.thinned_tags import sample_weights
 from pfleak.preparation.window import Window
 
 # A front that passes between two samples cannot be drawn exactly, however small the noise.

@@ -16,7 +16,7 @@ from pfleak.methods.live.growing_filter import GrowingFilter
 from pfleak.preparation.window import Window
 from pfleak.records.traces import Trace
 
-Place = tuple[float, tuple[float, float]]
+LivePosition = tuple[float, tuple[float, float]]
 
 _PARTICLES, _MOST_CANDIDATES = 8, 32
 _DROPPED_SHARE, _FEWEST_SURVIVORS = 0.5, 3
@@ -53,7 +53,7 @@ class LiveBank:
     def window(self) -> Window:
         return self._shared.line.window
 
-    def update(self, traces: Sequence[Trace], until: float) -> Place | None:
+    def update(self, traces: Sequence[Trace], until: float) -> LivePosition | None:
         """Take the traces as they stand at `until`. Returns the position and its interval, if any."""
         self._shared.extend(traces, until)
         self._births_left = min(self._births_left + _BIRTHS_PER_WINDOW, _SAVED_BIRTHS)

@@ -9,8 +9,8 @@ import numpy as np
 from pfleak.detection.health import STALE
 from pfleak.detection.history import DEPTH, History
 from pfleak.detection.layout import Layout
-from pfleak.detection.shift import NEVER
-from pfleak.methods.live.bank import LiveBank, Place
+from pfleak.detection.level_shift import NEVER
+from pfleak.methods.live.bank import LiveBank, LivePosition
 from pfleak.methods.live.growing_filter import GrowingFilter
 from pfleak.preparation.calibration import calibrate, steady_levels
 from pfleak.preparation.events import LASTING_FAULTS, OPERATIONS, Event, Log
@@ -42,7 +42,7 @@ class Tracker:
         self._first_window = spans.max(initial=0.0) + _FEWEST_READINGS * self._period
         self._leak: Event | None = None
         self._bank: LiveBank | None = None
-        self._places: list[tuple[float, Place]] = []
+        self._places: list[tuple[float, LivePosition]] = []
         self._next = self._last = math.inf
 
     @property
@@ -83,7 +83,7 @@ class Tracker:
             self._log.place(self._leak.number, *(sound[-1] if sound else (None, None)))
         self._bank, self._next = None, math.inf
 
-    def _place(self, leak: Event, row: int) -> Place | None:
+    def _place(self, leak: Event, row: int) -> LivePosition | None:
         self._bank = self._bank or self._started(leak, row)
         if self._bank is None:
             return None

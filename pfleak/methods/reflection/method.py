@@ -27,7 +27,7 @@ from pfleak.methods.reflection.closure_model import (
 from pfleak.methods.reflection.peak import LEAST_SEPARATION, Peak, search
 from pfleak.methods.result import Leak, Result
 from pfleak.pipeline.pipeline import Pipeline
-from pfleak.pipeline.tables import Table
+from pfleak.pipeline.tables import TomlTable
 from pfleak.pipeline.validation import validated
 from pfleak.preparation.screening import SoundRecord
 from pfleak.records.record import Record
@@ -40,7 +40,7 @@ _LONG_RUN = 30  # samples
 _PLOTTED_POINTS = 2000
 
 
-class _Options(Table):
+class _Options(TomlTable):
     max_leaks: Annotated[int, Field(ge=1, le=20)]
     threshold: Annotated[float, Field(gt=0)]
 

@@ -7,7 +7,7 @@ import numpy as np
 from pfleak.arrays import Floats, Ints, aligned_zeros
 from pfleak.estimation.bank import Elimination, eliminate
 from pfleak.methods.sir.filter import FLOW_METERS, Draws, run_window
-from pfleak.methods.sir.grid import Layout, Settings
+from pfleak.methods.sir.grid import BankGrid, SirSettings
 from pfleak.methods.sir.leg import MeteredLeg
 from pfleak.methods.sir.track import Track
 
@@ -45,18 +45,18 @@ class Diagnosis:
 class Bank:
     """A leg on its grid, ready to be diagnosed."""
 
-    def __init__(self, leg: MeteredLeg, settings: Settings, seed: int, n_jobs: int | None) -> None:
+    def __init__(self, leg: MeteredLeg, settings: SirSettings, seed: int, n_jobs: int | None) -> None:
         self._leg, self._settings, self._n_jobs = leg, settings, n_jobs
         self._random = np.random.default_rng(seed)
-        self.layout = Layout(leg, settings)
+        self.grid = BankGrid(leg, settings)
 
     def diagnose(self, nodes: Ints, *, on_flows_too: bool = False) -> Diagnosis:
         """Run a filter for each of `nodes`, judged on the interior pressures, with new random numbers."""
-        model, draws, time = self.layout.inputs, self._draws(), self.layout.time
+        model, draws, time = self.grid.inputs, self._draws(), self.grid.time
         judges = 0 if on_flows_too else FLOW_METERS
         windows = (time - time[0]) // self._settings.window
         edges = [0, *(np.flatnonzero(np.diff(windows)) + 1).tolist(), len(time)]
-        start = self.layout.steady_state()
+        start = self.grid.steady_state()
         particles = aligned_zeros(len(nodes) * len(start), self._settings.particles, np.float32)
         particles = particles.reshape(len(nodes), len(start), -1)
         particles[:] = start[:, None]
@@ -76,19 +76,19 @@ class Bank:
 
     def _verdict(self, nodes: Ints, elimination: Elimination, tracks: Floats) -> Diagnosis:
         def cost(group: list[int]) -> float:
-            errors = tracks[group, :, :-2].mean(axis=0) - self.layout.inputs.readings
-            return float(np.sum(self.layout.inputs.precisions * errors**2)) + _CLEARLY_BETTER * len(group)
+            errors = tracks[group, :, :-2].mean(axis=0) - self.grid.inputs.readings
+            return float(np.sum(self.grid.inputs.precisions * errors**2)) + _CLEARLY_BETTER * len(group)
 
         best, *others = elimination.survivors.tolist()
         adjacent = [[best, other] for other in others if abs(nodes[other] - nodes[best]) == 1]
         group = min([[best], *adjacent], key=cost)
-        track, position = tracks[group].mean(axis=0), float(self.layout.positions[nodes[group]].mean())
-        fit = Track(self._leg, position, self.layout.time, track[:, :-2], *track[:, -2:].T)
+        track, position = tracks[group].mean(axis=0), float(self.grid.positions[nodes[group]].mean())
+        fit = Track(self._leg, position, self.grid.time, track[:, :-2], *track[:, -2:].T)
         return Diagnosis(nodes, elimination, int(nodes[best]), fit)
 
     def _draws(self) -> Draws:
         """All candidates share these, so that luck does not decide an elimination."""
-        memory, spread = self.layout.inputs.memory, self._settings.fission * self._leg.first_guess
+        memory, spread = self.grid.inputs.memory, self._settings.fission * self._leg.first_guess
         scatter = self._random.standard_normal((len(memory), self._settings.particles))
         scatter -= scatter.mean(axis=1, keepdims=True)
         return Draws(scatter * spread * np.sqrt(1 - memory**2)[:, None], self._random.random(len(memory)))

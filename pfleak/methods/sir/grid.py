@@ -18,7 +18,7 @@ _MEMORY_TRANSITS = 2  # A particle's own leak flow must last until its wave has 
 
 
 @dataclass(frozen=True, kw_only=True)
-class Settings:
+class SirSettings:
     """The settings of `sir`, with the defaults filled in."""
 
     reaches: int
@@ -37,7 +37,7 @@ def fitting_reaches(leg: MeteredLeg) -> int:
     return int(counts[np.maximum(np.abs(places - places.round()).mean(axis=1), _NEAR_A_NODE).argmin()])
 
 
-class Layout:
+class BankGrid:
     """The grid in space and time, and the model on it.
 
     Attributes:
@@ -46,7 +46,7 @@ class Layout:
         time: Of each filter step, in seconds of the record.
     """
 
-    def __init__(self, leg: MeteredLeg, settings: Settings) -> None:
+    def __init__(self, leg: MeteredLeg, settings: SirSettings) -> None:
         self._leg, self._settings, reaches = leg, settings, settings.reaches
         entry, leaving = leg.chain.travel_time(leg.span)
         self._transit = leaving - entry

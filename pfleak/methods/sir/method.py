@@ -17,7 +17,7 @@ from pfleak.methods.needs import NEEDS, require
 from pfleak.methods.result import Leak, Result
 from pfleak.methods.sir.bank import Bank, Diagnosis
 from pfleak.methods.sir.first_leak import FirstLeak
-from pfleak.methods.sir.grid import Settings, fitting_reaches
+from pfleak.methods.sir.grid import SirSettings, fitting_reaches
 from pfleak.methods.sir.leg import END_SHARE
 from pfleak.pipeline.pipeline import Pipeline
 from pfleak.preparation.screening import SoundRecord
@@ -105,7 +105,7 @@ def sir(
             raise MethodError(f"Method 'sir': {reason}.") from None
         return _result(sound, known, [no_position(start, reason)])
 
-    settings = Settings(
+    settings = SirSettings(
         reaches=reaches or fitting_reaches(leg),
         particles=particles,
         elimination_share=elimination_share,
@@ -120,18 +120,17 @@ def sir(
     if (doubts := first.fit.doubts()) or np.abs(first.contenders - first.node).max() > 1:
         final = bank.diagnose(first.nodes if doubts else first.contenders, on_flows_too=True)
         doubts = final.fit.doubts()
-    fit, places = final.fit, bank.layout.positions[first.nodes]
+    fit, places = final.fit, bank.grid.positions[first.nodes]
     bank_panels = elimination_panel(first.elimination, places), _cost_panel(first, places, fit.position)
     return _result(
         sound,
         replace(fit.leak(), node=final.node, duration=known.duration),
         [
             *leak.limits(leg, rough, fit.position),
-            *_ambiguity(bank.layout.positions, final.contenders),
+            *_ambiguity(bank.grid.positions, final.contenders),
             *doubts,
         ],
-        settings=asdict(settings)
-        | {"time_step": bank.layout.time_step, "diagnoses": 1 + (final is not first)},
+        settings=asdict(settings) | {"time_step": bank.grid.time_step, "diagnoses": 1 + (final is not first)},
         evidence=(*fit.signal_panels(), *bank_panels, *fit.leak_panels()),
     )
 

@@ -2,9 +2,9 @@
 
 from pfleak.detection.balance import LOSS
 from pfleak.detection.history import DEPTH, History
+from pfleak.detection.level_shift import NEVER
 from pfleak.detection.onsets import Ramp, fit_ramp
 from pfleak.detection.restarts import Restarts
-from pfleak.detection.shift import NEVER
 from pfleak.preparation.events import RUPTURE
 
 _GONE = 0.3  # of the leaks' flow: the most that may be left, errors included
@@ -12,7 +12,7 @@ _OTHER_FLOW = 0.4  # at a flow so different, the meters' errors and the leaks' p
 _LEVELS_PER_LOOK = 2
 
 
-class Closure:
+class Closings:
     """While leaks are open, compares the steady loss with what it was before the first of them.
 
     Attributes:

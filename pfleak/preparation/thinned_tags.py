@@ -17,7 +17,7 @@ _FEWEST_SAMPLES = 12
 _LESSER_STEP = 0.69  # in white noise, the median of the lesser step at a turn
 
 
-def with_compression(traces: Sequence[Trace]) -> list[Trace]:
+def with_scan_periods(traces: Sequence[Trace]) -> list[Trace]:
     """The traces, with the scan period and the noise in long means of those that were thinned out.
 
     A door keeps the very scan before each front, so fronts are timed to a scan. It keeps highs and lows

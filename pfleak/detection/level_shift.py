@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from pfleak.detection.balance import FLOW, LOSS
+from pfleak.detection.corroboration import Comparison
 from pfleak.detection.history import DEPTH, History
 from pfleak.detection.onsets import RAMP_PENALTY, Ramp, arrivals, first_arrival, fit_ramp
 from pfleak.detection.steps import USUAL_WANDER, Step
-from pfleak.detection.witnesses import Comparison
 from pfleak.preparation.events import Event
 from pfleak.signals.noise import slow_noise
 
@@ -20,7 +20,7 @@ _FRONT_ROWS = 12
 _CLEAR = 4.0  # standard errors
 
 
-class Shift:
+class LevelShift:
     """A rise or fall in the loss, which may raise several alarms as it grows. All places are rows.
 
     Attributes:
@@ -83,7 +83,7 @@ class Shift:
         flow = abs(float(self._history.series(FLOW, self.ramp.start, self.step.row + 1).mean()))
         return flow < at_rest and self.before < -self.size / 2
 
-    def is_continued_by(self, later: "Shift") -> bool:
+    def is_continued_by(self, later: "LevelShift") -> bool:
         """Whether a later alarm is this change still growing."""
         growing = max(self._settling, 2 * (self.last_alarm - self.ramp.start), PATIENCE // 4)
         soon = later.ramp.start - self.last_alarm < growing

@@ -9,7 +9,7 @@ import numpy as np
 from pfleak.arrays import Bools, Floats
 from pfleak.detection.history import History
 from pfleak.detection.layout import Layout
-from pfleak.detection.onsets import Front, first_arrival
+from pfleak.detection.onsets import Arrival, first_arrival
 from pfleak.signals.noise import slow_noise
 
 _SURE_SIGMAS, _LIKELY_SIGMAS = 4.0, 2.5
@@ -62,12 +62,12 @@ class Comparison(NamedTuple):
         return np.sqrt(self.white_error(weights) ** 2 + understated**2 * wander)
 
 
-Verdict = Literal["line", "likely", "unsure", "sensor", "none"]
+Corroboration = Literal["line", "likely", "unsure", "sensor", "none"]
 
 
-def second_opinion(
+def corroboration(
     layout: Layout, middle: float, sign: float, throughput: float, seen: Comparison
-) -> tuple[Verdict, int]:
+) -> tuple[Corroboration, int]:
     """Whether others bear out the sensor that moved most, and that sensor's column.
 
     A leak lowers every pressure, raises the flow upstream of it and lowers it downstream of it. A meter
@@ -129,7 +129,7 @@ def pressure_lost(layout: Layout, seen: Comparison) -> bool:
     return bool(-seen.change[gauges].sum() > _LOST_PRESSURE * abs(before))
 
 
-def inner_source(layout: Layout, history: History, fronts: dict[int, Front]) -> int:
+def inner_source(layout: Layout, history: History, fronts: dict[int, Arrival]) -> int:
     """1 if a fall in pressure began between two sensors, −1 if a rise did, and 0 otherwise.
 
     A wave from beyond a pair of sensors takes the whole travel time from one to the other.

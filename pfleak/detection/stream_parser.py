@@ -16,7 +16,7 @@ from pfleak.records.record import Record
 _DECIMALS = 6
 
 
-class Samples:
+class StreamParser:
     """Parses the chunks of one stream. Times come out as seconds from its first sample."""
 
     def __init__(self, pipeline: Pipeline) -> None:
