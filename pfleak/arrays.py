@@ -33,6 +33,15 @@ def median(values: Floats) -> float:
     return (float(ordered[(count - 1) // 2]) + float(ordered[count // 2])) / 2
 
 
+def running_integral(x: Floats, y: Floats) -> Floats:
+    """From the first `x` to each, by trapezoids.
+
+    >>> running_integral(np.array([0.0, 1, 3]), np.array([0.0, 2, 2])).tolist()
+    [0.0, 1.0, 5.0]
+    """
+    return np.append(0, np.cumsum(np.diff(x) * (y[1:] + y[:-1]) / 2))
+
+
 def aligned_zeros(rows: int, columns: int, dtype: DTypeLike = float) -> NDArray[Any]:
     """Zeros with columns added so that each row is whole blocks of 16, and starts on a cache line.
 

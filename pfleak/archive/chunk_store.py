@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pfleak.archive.clock import DAY, Clock, Zone, microseconds, zone_of
+from pfleak.archive.clock import Clock, Zone, microseconds, zone_of
 from pfleak.arrays import Floats
 from pfleak.errors import RecordError, SettingError
 from pfleak.files import replacing
 from pfleak.parallel import run_all
 from pfleak.pipeline.pipeline import Pipeline
 from pfleak.records.chunks import read_chunks
-from pfleak.records.dates import MICROSECONDS, AmbiguousDates
+from pfleak.records.dates import DAY, MICROSECONDS, AmbiguousDates
 from pfleak.records.hold import Standing
 from pfleak.records.record import Record, sensor_fields
 

@@ -5,11 +5,10 @@ from datetime import UTC, date, datetime, time, timedelta, timezone, tzinfo
 from zoneinfo import ZoneInfo
 
 from pfleak.preparation.events import Event
-from pfleak.records.clock import EPOCH
-from pfleak.records.dates import MICROSECONDS
+from pfleak.records.clock import EPOCH, moment_at
+from pfleak.records.dates import DAY, MICROSECONDS
 from pfleak.records.record import Record
 
-DAY = 86_400.0
 # A zone is its name, its offset in seconds, or one of these two.
 Zone = str | float
 SECONDS, LOCAL = "plain seconds", "timestamps without a zone"
@@ -58,7 +57,7 @@ class Clock:
     def timestamp(self, seconds: float) -> datetime | None:
         if self.zone == SECONDS:
             return None
-        moment = EPOCH + timedelta(microseconds=self.origin + round(seconds * MICROSECONDS))
+        moment = moment_at(self.origin + round(seconds * MICROSECONDS))
         return moment if self.tzinfo is None else moment.replace(tzinfo=UTC).astimezone(self.tzinfo)
 
     def day(self, seconds: float) -> tuple[date | int, float, float]:
@@ -71,7 +70,7 @@ class Clock:
         moment = self.timestamp(seconds)
         if moment is None:
             number = int(seconds // DAY)
-            return number + 1, number * DAY, (number + 1) * DAY
+            return number + 1, float(number * DAY), float((number + 1) * DAY)
         first, last = (
             self.seconds(microseconds(datetime.combine(moment.date() + timedelta(days), time(), self.tzinfo)))
             for days in (0, 1)

@@ -15,6 +15,7 @@ from pfleak.detection.unwatched import still_stretches
 from pfleak.methods.plain import jsonable
 from pfleak.pipeline.pipeline import Pipeline
 from pfleak.records.record import Record
+from pfleak.records.traces import line_meters
 
 # A reading stands until the next, unless that is more than this many of its usual periods away.
 _LONGEST_HOLD = 10
@@ -89,19 +90,13 @@ def tally_job(day: Stream) -> Job:
 
 def has_unmetered_branch(pipeline: Pipeline) -> bool:
     """Whether a branch between the end meters has no meter of its own."""
-    places = _line_meters(pipeline)
+    places = line_meters(pipeline)
     return bool(places) and any(min(places) < b.position < max(places) for b in pipeline.unmetered_branches)
-
-
-def _line_meters(pipeline: Pipeline) -> dict[float, int]:
-    """By chainage, the first flow meter there."""
-    sensors = reversed(list(enumerate(pipeline.sensors)))
-    return {pipeline.chainage(s): n for n, s in sensors if s.measures == "flow" and not s.branch}
 
 
 def _counted_meters(pipeline: Pipeline) -> dict[int, str]:
     """The volume that each sensor adds to. A lone line meter serves for the end nearer to it."""
-    places = _line_meters(pipeline)
+    places = line_meters(pipeline)
     if len(places) < 2:
         return {n: "inflow" if place < pipeline.length / 2 else "outflow" for place, n in places.items()}
     first, last, sensors = min(places), max(places), reversed(list(enumerate(pipeline.sensors)))

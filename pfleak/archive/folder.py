@@ -11,6 +11,7 @@ from typing import Any
 import pandas as pd
 
 from pfleak import __version__
+from pfleak.archive.cache import FORMAT_VERSION
 from pfleak.archive.inputs import ArchivedLine
 from pfleak.archive.lock import locked
 from pfleak.archive.spreadsheets import write_csv, write_workbook
@@ -19,7 +20,6 @@ from pfleak.errors import SettingError
 from pfleak.files import read_manifest, write_text
 from pfleak.pipeline.pipeline import Pipeline
 
-FORMAT_VERSION = 3
 _FORMAT = "pfleak scan"
 _MANIFEST, _WORKBOOK, _MAP, _REPORT = "scan.json", "tables.xlsx", "leaks.geojson", "report.html"
 # What a write leaves behind if the process is killed in the middle of it.

@@ -38,11 +38,10 @@ from pfleak.preparation.time_axis import brevity_warning, check_time_axis, too_b
 from pfleak.records.dates import HOUR
 from pfleak.records.quality import DOUBTFUL_CODE
 from pfleak.records.request import IDLE_OPTION, READ_OPTIONS
+from pfleak.records.samples import MOST_CLASHES
 from pfleak.records.strays import STRAY_ROWS
 from pfleak.records.zones import could_be_change, skipped_hour
 
-# Above this share of samples that contradict one another, the files are not one archive.
-_MOST_CLASHES = 0.2
 _LEAST_COVERAGE = 0.5
 _CLOSING_SAMPLES = 20_000  # enough to learn the noise over hours, in a fraction of a second
 _OPENING_SAMPLES = 30_000  # more than `standing_leaks` looks at
@@ -221,7 +220,7 @@ def _doubts(scanned: LineScan) -> list[str]:
     """What a reader must know before trusting the list of leaks. What leaves no archive is an error."""
     line, days, samples = scanned.line, scanned.days, scanned.samples
     clashes = sum(day.clashes for day in days)
-    if clashes > _MOST_CLASHES * sum(samples):
+    if clashes > MOST_CLASHES * sum(samples):
         raise RecordError(
             f"{line.name}: {clashes} samples contradict those of another file at the same time. "
             "Scan separate runs or lines apart."

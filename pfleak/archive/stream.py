@@ -15,9 +15,9 @@ from pfleak.errors import RecordError
 from pfleak.pipeline.pipeline import Pipeline
 from pfleak.records.dates import MICROSECONDS
 from pfleak.records.record import Record
+from pfleak.records.samples import SAME_VALUE
 
 _BATCH_ROWS = 2**17
-_SAME_VALUE = 1e-6
 
 
 class Blank(NamedTuple):
@@ -127,6 +127,6 @@ def merged(parts: Sequence[Floats], clashes: list[int]) -> Floats:
     for part in parts:
         rows = np.searchsorted(time, part[0])
         standing = table[:, rows]
-        clashes.append(int((np.abs(standing - part) > _SAME_VALUE * np.abs(part)).sum()))
+        clashes.append(int((np.abs(standing - part) > SAME_VALUE * np.abs(part)).sum()))
         table[:, rows] = np.where(np.isnan(standing), part, standing)
     return table

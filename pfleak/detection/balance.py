@@ -30,7 +30,7 @@ COLUMNS = 9
 
 # Shares of a change that may be in error: of the pack while waves pass, and once they have settled;
 # of the flow between real meters, and where friction stands in for one.
-_WAVE_ERROR, _PACK_ERROR, _GAIN_ERROR, _FRICTION_ERROR = 0.15, 0.1, 0.03, 0.2
+_WAVE_ERROR, _PACK_ERROR, GAIN_ERROR, _FRICTION_ERROR = 0.15, 0.1, 0.03, 0.2
 # Those errors are this many times larger when the sensors, the liquid or the wall give less to go on.
 _WORSE = 2.5
 _METER_LAG = 0.5
@@ -138,7 +138,7 @@ class Balance:
         blind = sum(TimeScales.of(steady, span).transit for span in pack.blind) / tick if len(gauges) else 0.0
         self.tolerances = Tolerances(
             worse * _PACK_ERROR,
-            _GAIN_ERROR if self.metered else friction_error,
+            GAIN_ERROR if self.metered else friction_error,
             unseen_pack + blind * (1 + whole.damping),
             _liquid_drift(layout, meters, steady) * tick,
             float(self._ends.memories[0]),
@@ -246,7 +246,7 @@ def _book(
             else:
                 meter = terms.branch_meters[index - 2]
                 flow, variance = values[row, meter], noise[row, meter] ** 2
-                drawn, suspect = drawn + flow, suspect + _GAIN_ERROR * abs(flow)
+                drawn, suspect = drawn + flow, suspect + GAIN_ERROR * abs(flow)
                 balance[row, DOWN_VARIANCE] += variance
             slow[reaches + index] += fading * (flow - slow[reaches + index])
             doubt += terms.lag * max(abs(flow - slow[reaches + index]) - 2 * math.sqrt(variance), 0.0)

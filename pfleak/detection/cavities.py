@@ -6,9 +6,8 @@ import numpy as np
 
 from pfleak.arrays import Floats
 from pfleak.detection.balance import FLOW, LOSS
-from pfleak.detection.history import DEPTH, History
+from pfleak.detection.history import DEPTH, NEVER, History
 from pfleak.detection.layout import Layout
-from pfleak.detection.level_shift import NEVER
 from pfleak.detection.steps import USUAL_WANDER
 from pfleak.hydraulics.steady import stations_passed
 from pfleak.preparation.slack import is_slack

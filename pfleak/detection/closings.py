@@ -1,8 +1,7 @@
 """Leaks that close while the line is moving, when the step test cannot see the fall."""
 
 from pfleak.detection.balance import LOSS
-from pfleak.detection.history import DEPTH, History
-from pfleak.detection.level_shift import NEVER
+from pfleak.detection.history import DEPTH, NEVER, History
 from pfleak.detection.onsets import Ramp, fit_ramp
 from pfleak.detection.restarts import Restarts
 from pfleak.preparation.events import RUPTURE

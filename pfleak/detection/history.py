@@ -7,6 +7,7 @@ from pfleak.detection.balance import COLUMNS
 from pfleak.detection.health import Rows
 
 DEPTH = 8192
+NEVER = 2**62  # the row at which nothing is due
 _CAPACITY = 3 * DEPTH
 _FIRST_SIZE = 256
 _LONGEST_SILENCE = 256

@@ -15,9 +15,9 @@ from pfleak.detection.corroboration import (
     pressures_followed,
     wave_flow,
 )
-from pfleak.detection.history import History
+from pfleak.detection.history import NEVER, History
 from pfleak.detection.layout import Layout
-from pfleak.detection.level_shift import LONGEST_REVIEW, NEVER, PATIENCE, LevelShift
+from pfleak.detection.level_shift import LONGEST_REVIEW, PATIENCE, LevelShift
 from pfleak.detection.meters import Meter
 from pfleak.detection.onsets import Ramp, fit_ramp
 from pfleak.detection.origins import offtake

@@ -6,13 +6,12 @@ import numpy as np
 
 from pfleak.detection.balance import FLOW, LOSS
 from pfleak.detection.corroboration import Comparison
-from pfleak.detection.history import DEPTH, History
+from pfleak.detection.history import DEPTH, NEVER, History
 from pfleak.detection.onsets import RAMP_PENALTY, Ramp, arrivals, first_arrival, fit_ramp
 from pfleak.detection.steps import USUAL_WANDER, Step
 from pfleak.preparation.events import Event
 from pfleak.signals.noise import slow_noise
 
-NEVER = 2**62
 # Rows that give a level to within a fraction of the noise: the unit of every wait here.
 PATIENCE = 64
 LONGEST_REVIEW = DEPTH // 4

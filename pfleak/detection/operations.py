@@ -7,10 +7,9 @@ import numpy as np
 from pfleak.arrays import Bools, Floats, kernel
 from pfleak.detection.corroboration import Comparison, inner_source
 from pfleak.detection.health import DROPOUT, MEMORY, Rows, States
-from pfleak.detection.history import DEPTH, History
+from pfleak.detection.history import DEPTH, NEVER, History
 from pfleak.detection.layout import Layout
 from pfleak.detection.leaks import Leaks
-from pfleak.detection.level_shift import NEVER
 from pfleak.detection.onsets import Arrival, Ramp, arrivals, first_arrival, fit_ramp
 from pfleak.detection.origins import movers
 from pfleak.hydraulics.elements import Element

@@ -9,16 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pfleak.detection.balance import DOUBT, DOWN_VARIANCE, FLOW, LOSS, PACK, UP_VARIANCE
-from pfleak.detection.history import History
-from pfleak.detection.level_shift import NEVER
+from pfleak.detection.balance import DOUBT, DOWN_VARIANCE, FLOW, GAIN_ERROR, LOSS, PACK, UP_VARIANCE
+from pfleak.detection.history import NEVER, History
 from pfleak.detection.steps import USUAL_WANDER
 
 _FEWEST_ROWS = 32
 _STEADY = 0.02  # of the flow: what may still be changing, or be in doubt in the line pack
 _DRAINING = 0.3  # of the loss: the same on a stopped line, whose leak dwindles
 _UPSET = 0.3  # of the flow: a smaller change is left to the step test
-_GAIN_ERROR = 0.03
 _MOST_LOOKS, _MOST_LEVELS = 40, 8
 
 
@@ -90,7 +88,7 @@ class Restarts:
         upset = max(np.abs(between - now.flow).max(initial=0), abs(self._levels[-1].flow - now.flow))
         if upset <= _UPSET * abs(now.flow):
             return None
-        threshold = USUAL_WANDER * abs(now.flow) + _GAIN_ERROR * abs(now.flow - before.flow)
+        threshold = USUAL_WANDER * abs(now.flow) + GAIN_ERROR * abs(now.flow - before.flow)
         threshold = math.hypot(threshold, self._sigmas * math.hypot(before.error, now.error))
         return Restart(before, now, threshold) if now.loss - before.loss > threshold else None
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from datetime import datetime, timedelta
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -24,10 +23,6 @@ class StreamParser:
         self._columns = [sensor.column for sensor in pipeline.sensors]
         self._origin: datetime | float | None = None
         self._latest = -np.inf
-
-    @cached_property
-    def _conversions(self) -> Floats:
-        return np.array([sensor.conversion(self._pipeline.fluid) for sensor in self._pipeline.sensors]).T
 
     def parse(self, samples: Any) -> tuple[Floats, Floats]:
         """Times, and values in the pipeline's sensor order."""
@@ -102,7 +97,8 @@ class StreamParser:
                     f"Monitor.update: {column!r} is not one number for each of the {rows} times. "
                     "Use NaN for a gap, or clean the samples with pfleak.read."
                 ) from None
-        return values * self._conversions[0] + self._conversions[1]
+        scales, shifts = np.transpose(self._pipeline.conversions)
+        return values * scales + shifts
 
 
 def _clock(times: Any) -> tuple[datetime | None, Floats]:

@@ -15,6 +15,7 @@ from pfleak.detection.survey import DetectorRun, monitored
 from pfleak.pipeline.pipeline import Pipeline
 from pfleak.preparation.liquid import unaided_mass_meters
 from pfleak.records.record import Record
+from pfleak.records.traces import line_meters
 
 # One oddity has innocent causes: a leak that was open at the start closes, or one opens as a pump speeds up.
 _MARGIN = 2
@@ -92,9 +93,5 @@ def _oddities(run: DetectorRun, other: DetectorRun) -> int:
 
 def _end_meters(pipeline: Pipeline) -> list[int]:
     """The first and the last line meter among the sensors; empty without two."""
-    meters = {
-        pipeline.chainage(s): n
-        for n, s in enumerate(pipeline.sensors)
-        if s.measures == "flow" and not s.branch
-    }
+    meters = line_meters(pipeline)
     return [meters[min(meters)], meters[max(meters)]] if len(meters) > 1 else []

@@ -12,10 +12,9 @@ from pfleak.arrays import Bools, Floats
 from pfleak.detection.balance import COLUMNS, Balance
 from pfleak.detection.faults import Faults
 from pfleak.detection.health import DROPOUT, HEALTHY, Rows, Screen
-from pfleak.detection.history import DEPTH, History
+from pfleak.detection.history import DEPTH, NEVER, History
 from pfleak.detection.layout import Layout, held
 from pfleak.detection.leaks import Change, Leaks
-from pfleak.detection.level_shift import NEVER
 from pfleak.detection.line_state import line_state
 from pfleak.detection.meters import choose_meters
 from pfleak.detection.operations import Operations

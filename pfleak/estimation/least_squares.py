@@ -151,10 +151,10 @@ def least_squares(
     if start.shape != prior.mean.shape:
         raise SettingError(f"start has shape {start.shape}. Give one value per parameter: {len(prior.mean)}.")
     parameters = prior.clip(start)
-    residuals, jacobian = _linearised(misfits, prior, parameters, None)
+    residuals, jacobian = linearised(misfits, prior, parameters)
     for iteration in range(iterations):
         if iteration:
-            _, jacobian = _linearised(misfits, prior, parameters, residuals)
+            _, jacobian = linearised(misfits, prior, parameters, residuals)
         cost = residuals @ residuals
         trials = _trials(prior, parameters, residuals, jacobian, _DAMPINGS[:1])
         hoped = cost - np.sum((residuals + (trials[0] - parameters)[prior.free] @ jacobian) ** 2)
@@ -175,8 +175,8 @@ def nudges_at(prior: Prior, parameters: Floats) -> Floats:
     return np.where(parameters + prior.nudge > prior.high, -prior.nudge, prior.nudge)
 
 
-def _linearised(
-    misfits: Misfits, prior: Prior, parameters: Floats, residuals: Floats | None
+def linearised(
+    misfits: Misfits, prior: Prior, parameters: Floats, residuals: Floats | None = None
 ) -> tuple[Floats, Floats]:
     """The residuals, unless they are known, and their Jacobian, from one call of the model."""
     nudges = nudges_at(prior, parameters)

@@ -6,9 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from pfleak.arrays import Floats
+from pfleak.arrays import Floats, running_integral
 from pfleak.estimation.least_squares import Fit, Misfits, Prior, least_squares, residuals_of
 
+Z95 = 1.96  # standard errors on each side of a 95% interval
 _POINTS = 13
 _WIDE = 0.04  # a standard error above this share of the range
 _REFITS = 4
@@ -33,9 +34,14 @@ class Posterior:
         low, high = np.interp([0.025, 0.975], self._mass / self._mass[-1], self.positions)
         return float(low), float(high)
 
+    @property
+    def error(self) -> float:
+        """The standard error of a normal density with as wide an interval."""
+        return float(np.ptp(self.interval)) / (2 * Z95)
+
     @cached_property
     def _mass(self) -> Floats:
-        return np.append(0, np.cumsum(np.diff(self.positions) * (self.density[1:] + self.density[:-1]) / 2))
+        return running_integral(self.positions, self.density)
 
 
 def profile_posterior(misfits: Misfits, prior: Prior, fit: Fit, column: int) -> Posterior:

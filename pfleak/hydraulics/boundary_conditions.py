@@ -7,10 +7,10 @@ import numpy as np
 from pfleak.arrays import Floats
 from pfleak.errors import PipelineError, SettingError
 from pfleak.hydraulics.characteristics import SERIES, SHUNT_BEFORE
+from pfleak.hydraulics.elements import ENDS
 from pfleak.hydraulics.transient_model import TransientModel
 from pfleak.settings import require_choice
 
-ENDS = ("inlet", "outlet")
 _RESERVOIR = 2.0  # τ of an end that holds its head
 
 

@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 from pfleak.pipeline.pipeline import Pipeline
 
+ENDS = ("inlet", "outlet")
 # Elements nearer each other than this share of the line stand at one site, with no pipe between them.
 SITE_LENGTH = 2e-3
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pfleak.arrays import Floats
+from pfleak.arrays import Floats, running_integral
 from pfleak.estimation.least_squares import Prior, least_squares
 from pfleak.hydraulics.chain import Chain, Liquid, segment_joints
 from pfleak.hydraulics.elements import Law
@@ -215,18 +215,14 @@ class LineFill:
         for flows in self._flows.T:
             forward = float(np.sign(flows.mean()) or 1.0)
             along = np.maximum(forward * np.pad(flows, 1, "edge"), least)
-            legs.append((clock, _integral(clock, along), forward))
+            legs.append((clock, running_integral(clock, along), forward))
         return legs
-
-
-def _integral(time: Floats, values: Floats) -> Floats:
-    return np.append(0, np.cumsum(np.diff(time) * (values[1:] + values[:-1]) / 2))
 
 
 def _means(gauge: Gauge, edges: Floats) -> Floats:
     """The gauge's mean between each two times, so that a front moves smoothly through a cell."""
     inside = np.clip(edges, gauge.time[0], gauge.time[-1])
-    totals = np.interp(inside, gauge.time, _integral(gauge.time, gauge.values))
+    totals = np.interp(inside, gauge.time, running_integral(gauge.time, gauge.values))
     totals += (edges - inside) * np.interp(inside, gauge.time, gauge.values)
     spans, middles = np.diff(edges), (edges[..., 1:] + edges[..., :-1]) / 2
     brief = np.abs(spans) < 1e-3

@@ -32,7 +32,7 @@ _TABLE_POINTS = 1025
 _UNKNOWN_HEAD = 1e6  # so high that the leak's flow ignores the pressure
 _LOWEST_HEAD = 0.5
 _HAIR = 1e-9  # in reaches: enough to be on one side of a site
-_NO_HISTORY = np.zeros((0, 0, 2))
+NO_HISTORY = np.zeros((0, 0, 2))
 
 
 class TransientModel:
@@ -118,7 +118,7 @@ class TransientModel:
         steps: tuple[int, int],
         readings: Observations,
         gains: Floats,
-        history: Floats = _NO_HISTORY,
+        history: Floats = NO_HISTORY,
         changes: Floats | float = 0.0,
     ) -> Floats:
         """Move `states` through a range of steps, and return each reading there less what was expected.

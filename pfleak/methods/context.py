@@ -14,9 +14,8 @@ from pfleak.methods.plain import FrozenMapping
 from pfleak.pipeline.pipeline import Pipeline
 from pfleak.preparation.events import LASTING_FAULTS, OPERATIONS, Event
 from pfleak.records.record import Record
-from pfleak.records.traces import Trace
+from pfleak.records.traces import Period, Trace
 
-Period = tuple[float, float]
 # Levels are taken this near a leak. Further off, drift and a changing liquid would pass for its effect.
 _NEAR_SAMPLES, _NEAR_TRANSITS = 1000, 20
 _FEWEST_SAMPLES = 3

@@ -7,6 +7,7 @@ linearised about the last pass's estimate. It reads only the slow response, with
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,8 @@ from pfleak.arrays import Floats
 from pfleak.detection.standing_leak import standing_flow
 from pfleak.detection.survey import survey
 from pfleak.errors import MethodError
-from pfleak.estimation.least_squares import Fit, Prior, residuals_of
+from pfleak.estimation.least_squares import Fit, Prior, linearised
+from pfleak.estimation.profile import Z95
 from pfleak.methods.evidence import TIME_LABEL, Panel, Series
 from pfleak.methods.likelihood.diagnostics import Diagnostics, Estimate
 from pfleak.methods.likelihood.line_filter import Gains, LineFilter
@@ -26,6 +28,16 @@ from pfleak.methods.likelihood.standing_window import baseline_window, standing_
 from pfleak.methods.likelihood.variances import Variances, first_guess
 from pfleak.methods.needs import require
 from pfleak.methods.result import Result
+from pfleak.methods.slow_response import (
+    FEWEST_TRANSITS,
+    LIGHT_DAMPING,
+    LITTLE_FRICTION,
+    SIGNIFICANT,
+    another_leak,
+    poor_fit,
+    refuse_wrong_onset,
+    too_briefly,
+)
 from pfleak.pipeline.pipeline import Pipeline
 from pfleak.preparation.screening import SoundRecord
 from pfleak.preparation.window import Alarm, Window, alarm_of, flow_guess, leak_groups, window_of
@@ -38,12 +50,8 @@ _UPDATES = 60
 _MOST_PASSES = 6
 _STARTS = 19
 _CONVERGED = 0.002  # of the span
-_FEWEST_TRANSITS = 4
-_SIGNIFICANT = 5.0  # standard errors
 _COARSE_MODEL = 0.003  # Of the span: what fixed reflections and few reaches leave out, whatever the noise.
-_LIGHT_DAMPING = 0.3  # Below this, waves ring on and the friction loss says little.
 _WIDEST_RINGING = 0.1  # Of the span: where waves ring on, a wider interval no longer holds the leak.
-_Z95 = 1.96
 
 
 def ekf(
@@ -84,23 +92,15 @@ def ekf(
     start, duration = max(alarm.onset, 0.0), None if alarm.end is None else alarm.end - alarm.onset
     found: dict[str, Any] = {"detected": True, "onset": start, "duration": duration, "leak_flow": alarm.flow}
     warnings += [
-        f"Another leak opens at {leak.onset:.4g} s. The default method locates that one too."
-        for leak in sound.steps
-        if leak.onset > start + window.scales.settling
+        another_leak(leak.onset) for leak in sound.steps if leak.onset > start + window.scales.settling
     ][:1]
-    if (shown := window.times[1] - start) < _FEWEST_TRANSITS * window.scales.transit:
-        warnings.append(
-            f"The leak shows for only {shown:.3g} s, too briefly for method 'ekf' to place it. "
-            "The default method uses the pressure wave."
-        )
+    if (shown := window.times[1] - start) < FEWEST_TRANSITS * window.scales.transit:
+        warnings.append(f"The leak {too_briefly('ekf', shown)}.")
         return replace(nothing, warnings=tuple(warnings), **found)
 
     diagnostics, track = _filtered(window, alarm, drift)
-    if onset is not None and diagnostics.flow_significance(0) < _SIGNIFICANT:
-        for leak in sound.steps:
-            raise MethodError(
-                f"No leak opens at onset={onset:g} s; one does at {leak.onset:.4g} s. Leave onset out."
-            )
+    if onset is not None and diagnostics.flow_significance(0) < SIGNIFICANT:
+        refuse_wrong_onset(sound, onset)
         return nothing
     return _result(diagnostics, track, found, warnings, drift)
 
@@ -171,9 +171,7 @@ def _pass(line: LineFilter, gains: Gains, prior: Prior, around: Floats, column: 
     from filterpy.kalman import update
 
     free, own = prior.free, int(np.searchsorted(prior.free, column))
-    nudged = np.vstack([around, around + np.diag(prior.nudge)[free]])
-    residuals = residuals_of(lambda rows: line.innovations(gains, rows), prior, nudged)
-    jacobian = (residuals[1:] - residuals[0]) / prior.nudge[free, None]
+    residuals, jacobian = linearised(partial(line.innovations, gains), prior, around)
     state, covariance, track = (
         ((prior.mean - around) / np.where(prior.spread, prior.spread, 1))[free],
         np.eye(len(free)),
@@ -182,9 +180,7 @@ def _pass(line: LineFilter, gains: Gains, prior: Prior, around: Floats, column: 
     for rows in np.array_split(np.arange(len(line.readings.time)), min(_UPDATES, len(line.readings.time))):
         # A block of readings says no more than its projection on what the parameters can do.
         basis, design = np.linalg.qr(jacobian[:, rows].T * prior.spread[free])
-        state, covariance = update(
-            state, covariance, -basis.T @ residuals[0, rows], np.eye(len(design)), design
-        )
+        state, covariance = update(state, covariance, -basis.T @ residuals[rows], np.eye(len(design)), design)
         place, error = prior.spread[column] * np.array([state[own], math.sqrt(covariance[own, own])])
         track.append(
             (line.readings.time[rows[-1]], np.clip(around[column] + place, *line.window.span), error)
@@ -192,7 +188,7 @@ def _pass(line: LineFilter, gains: Gains, prior: Prior, around: Floats, column: 
     estimate = around.copy()
     estimate[free] += prior.spread[free] * state
     estimate = prior.clip(estimate)
-    return Fit(estimate, residuals[0] + (estimate - around)[free] @ jacobian, jacobian), np.array(track)
+    return Fit(estimate, residuals + (estimate - around)[free] @ jacobian, jacobian), np.array(track)
 
 
 def _result(
@@ -202,7 +198,7 @@ def _result(
     (low, high), scores = line.window.span, diagnostics.estimate.fit.misfits
     inflation = max(long_run_variance(scores[own]) for own in line.readings.by_sensor)
     time, positions, errors = track[track[:, 0] >= diagnostics.onset(0)].T
-    margins = _Z95 * np.hypot(errors * math.sqrt(inflation), _COARSE_MODEL * (high - low))
+    margins = Z95 * np.hypot(errors * math.sqrt(inflation), _COARSE_MODEL * (high - low))
     bounds = np.clip(positions + np.outer([-1, 1], margins), low, high)
     found |= {
         "position": positions[-1],
@@ -210,12 +206,9 @@ def _result(
         "leak_flow": diagnostics.flow(0),
         "orifice_coefficient": diagnostics.orifice_coefficient(0),
     }
-    if line.window.scales.damping < _LIGHT_DAMPING:
+    if line.window.scales.damping < LIGHT_DAMPING:
         found["position_interval"] = None
-        warnings.append(
-            "This method reads the friction loss, which on this line is small beside the waves, so the "
-            "position may be far out. The default method also uses the pressure wave."
-        )
+        warnings.append(LITTLE_FRICTION)
         if (
             2 * margins[-1] > _WIDEST_RINGING * (high - low)
             or line.window.scales.ringing > np.ptp(line.window.times) / 20
@@ -224,10 +217,7 @@ def _result(
             warnings.append("The leak has no position: it changes the friction loss too little.")
     elif missed := diagnostics.misfitting(while_waves_pass=False):
         found["position_interval"] = None
-        warnings.append(
-            f"One leak fits {', '.join(missed)} poorly, so do not trust the position. "
-            "There may be a second leak; or check each sensor's unit and position, and the bore."
-        )
+        warnings.append(poor_fit(missed))
     series = Series("estimate", time, positions), *(Series("95% interval", time, y, "dashed") for y in bounds)
     converging = Panel("The position as the filter converges", TIME_LABEL, "Position (m)", series)
     return Result(

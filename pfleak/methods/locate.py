@@ -28,8 +28,9 @@ from pfleak.pipeline.pipeline import Pipeline, PipelineLike, as_pipeline
 from pfleak.preparation.meter_mixup import MeterMixup
 from pfleak.preparation.plausibility import check_plausibility
 from pfleak.preparation.time_axis import check_time_axis
-from pfleak.records.read import READ_OPTIONS, read
+from pfleak.records.read import read
 from pfleak.records.record import Record
+from pfleak.records.request import READ_OPTIONS
 from pfleak.records.traces import Trace, traces
 from pfleak.settings import require_choice, require_count, worker_count
 from pfleak.signals.compressed import SUFFIX, CompressedRecord

@@ -2,12 +2,12 @@
 
 from pfleak.errors import RecordError
 from pfleak.pipeline.pipeline import Pipeline
+from pfleak.records.dates import DAY
 
 # Of a wave's transit. In less, a leak's wave reaches no second sensor even on a closely gauged line.
 _SHORTEST_RECORD = 0.1
 # Seconds between samples. Daily totals are the slowest that a line is metered, and nothing is monthly.
-_DAY = 86_400.0
-_SLOW, _SLOWEST = 1.5 * _DAY, 31 * _DAY
+_SLOW, _SLOWEST = 1.5 * DAY, 31 * DAY
 _FEWEST_SAMPLES = 40  # the detector takes the first 32 to learn the noise
 _UNIT = "The time column is probably not in seconds: give its unit with time_unit (--time-unit)."
 
@@ -22,7 +22,7 @@ def check_time_axis(
     brief = (
         f"{samples:,} samples span only {duration:.3g} s, and a wave takes {transit:.3g} s to cross the line."
     )
-    sparse = f"samples are {period / _DAY:,.1f} days apart."
+    sparse = f"samples are {period / DAY:,.1f} days apart."
     few = samples < _FEWEST_SAMPLES  # Then no unit of time would help.
     if duration < _SHORTEST_RECORD * transit:
         if few:

@@ -15,11 +15,9 @@ from pfleak.records.files import reusable, unpacked_size
 from pfleak.records.gather import Input, blocks, date_order, describe, find_inputs, missing_column, to_record
 from pfleak.records.hold import Holder
 from pfleak.records.record import Record
-from pfleak.records.request import READ_OPTIONS, Options, QualityOption, Request
+from pfleak.records.request import Options, QualityOption, Request
 from pfleak.records.samples import Samples, merge, require_room
 from pfleak.records.strays import without_stray_pieces
-
-__all__ = ["READ_OPTIONS", "read"]
 
 MAX_BYTES = 4_000_000_000
 

@@ -14,8 +14,8 @@ from pfleak.records.numbers import BAD
 from pfleak.records.request import Request
 
 # Above this share of clashing samples, the data is not one record with a few faults.
-_MOST_CLASHES = 0.2
-_SAME_VALUE = 1e-6
+MOST_CLASHES = 0.2
+SAME_VALUE = 1e-6
 _COPIES_IN_MEMORY = 3
 
 
@@ -90,11 +90,11 @@ def merge(pieces: Sequence[Samples], request: Request) -> Samples:
             rows, own = all_rows[good], own[good]
             vacant = ~np.isfinite(target[rows])
             target[rows[vacant][::-1]] = own[vacant][::-1]
-            clash = np.abs(target[rows] - own) > _SAME_VALUE * np.abs(own)
+            clash = np.abs(target[rows] - own) > SAME_VALUE * np.abs(own)
             given, clashes = given + len(own), clashes + int(clash.sum())
             if clash.any() and not example:
                 example = f"{column} at {time[rows[clash][0]] - time[0]:g} s in {piece.source}"
-    if clashes > _MOST_CLASHES * given:
+    if clashes > MOST_CLASHES * given:
         raise RecordError(
             f"{clashes} of {given} samples contradict others of the same time, such as {example}. Read "
             "separate runs apart (the sheet option picks a sheet), or name a finer time with time_column."
@@ -108,12 +108,12 @@ def spread_shared_times(samples: Samples, request: Request) -> Samples:
     """Space rows evenly where the timestamps were written more coarsely than they were taken."""
     steps = np.diff(samples.time)
     shared = steps == 0
-    if np.count_nonzero(shared) <= _MOST_CLASHES * len(steps) or (steps < 0).any():
+    if np.count_nonzero(shared) <= MOST_CLASHES * len(steps) or (steps < 0).any():
         return samples
     above, below = samples.values[:-1][shared], samples.values[1:][shared]
     differing = ((above != below) & np.isfinite(above) & np.isfinite(below)).any(axis=1)
     firsts = np.flatnonzero(np.concatenate([[True], ~shared]))
-    if differing.sum() <= _MOST_CLASHES * len(steps) or len(firsts) < 3:
+    if differing.sum() <= MOST_CLASHES * len(steps) or len(firsts) < 3:
         return samples
     counts = np.diff(firsts, append=len(samples.time))
     # The first and the last tick may be cut short.

@@ -13,6 +13,7 @@ from pfleak.pipeline.sensors import Sensor
 from pfleak.records.record import Record
 
 Kind = Literal["head", "flow", "branch"]
+Period = tuple[float, float]  # from one time until just before another, s
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +77,12 @@ class Probes:
 def is_hydraulic(sensor: Sensor) -> bool:
     """Whether it reads a pressure, a head or a flow."""
     return sensor.measures not in ("temperature", "density")
+
+
+def line_meters(pipeline: Pipeline) -> dict[float, int]:
+    """By chainage, the number among the sensors of the first meter there that is not on a branch."""
+    sensors = reversed(list(enumerate(pipeline.sensors)))
+    return {pipeline.chainage(s): n for n, s in sensors if s.measures == "flow" and not s.branch}
 
 
 def trace_of(sensor: Sensor, pipeline: Pipeline, time: Floats, values: Floats) -> Trace:

@@ -10,12 +10,12 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from pfleak.pipeline.display_units import decimals
+from pfleak.records.dates import DAY
 from pfleak.records.record import timestamp_after
 
 Tick = tuple[float, str]
-_DAY = 86_400
 # Seconds between ticks that fall on round clock times.
-_CLOCK_STEPS = (1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 10_800, 21_600, 43_200, _DAY)
+_CLOCK_STEPS = (1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 10_800, 21_600, 43_200, DAY)
 _CLOCK_TICK_WIDTH, _NUMBER_TICK_WIDTH = 100, 80
 
 
@@ -58,7 +58,7 @@ def clock_ticks(low: float, high: float, most: int, start: datetime) -> list[Tic
     [(1800.0, '23:00'), (5400.0, '2025-03-02')]
     """
     least = (high - low) / most
-    step: float = next((step for step in _CLOCK_STEPS if step >= least), _DAY * math.ceil(least / _DAY))
+    step: float = next((step for step in _CLOCK_STEPS if step >= least), DAY * math.ceil(least / DAY))
     if least < 0.5:
         step = max(float(np.diff(MaxNLocator(most, steps=[1, 2, 5, 10]).tick_values(low, high))[0]), 1e-6)
     midnight = start.replace(hour=0, minute=0, second=0, microsecond=0)
@@ -69,7 +69,7 @@ def clock_ticks(low: float, high: float, most: int, start: datetime) -> list[Tic
         text = f"{moment:%H:%M:%S.%f}"[
             : 5 if step >= 60 else 8 if step >= 1 else 9 + decimals(1.001 * step, 1)
         ]
-        ticks.append((count * step - since, f"{moment:%Y-%m-%d}" if count * step % _DAY == 0 else text))
+        ticks.append((count * step - since, f"{moment:%Y-%m-%d}" if count * step % DAY == 0 else text))
     return ticks
 
 

@@ -2,13 +2,14 @@
 
 import math
 
+from pfleak.estimation.profile import Z95
 from pfleak.hydraulics.elements import equipment
+from pfleak.hydraulics.orifice import hole_diameter
 from pfleak.hydraulics.steady import AT_REST
 from pfleak.methods.evidence import recorded
 from pfleak.methods.result import Leak, Result
 from pfleak.pipeline.display_units import DisplayUnits, figure
 from pfleak.pipeline.pipeline import Pipeline
-from pfleak.pipeline.units import GRAVITY
 from pfleak.report.wording import (
     distance_number,
     duration_text,
@@ -19,8 +20,6 @@ from pfleak.report.wording import (
     units_of,
 )
 
-DISCHARGE_COEFFICIENT = 0.61  # of a round hole with a sharp edge
-_NORMAL_95 = 1.96
 _SLIGHT_CAUSE = 0.05  # of the variance: without it the interval would be under 3% narrower
 _EQUIPMENT = {"pump": "pump station", "valve": "valve", "branch": "branch"}
 _CAUSES = {
@@ -79,15 +78,6 @@ def position_text(leak: Leak, units: DisplayUnits) -> str:
     return f"{distance_number(leak.position or 0.0, leak, units.distance)} {units.distance.name}"
 
 
-def hole_diameter(orifice_coefficient: float) -> float:
-    """Metres across a sharp-edged round hole that leaks as much: λ = Cd·(πd²/4)·√(2g), with Cd = 0.61.
-
-    >>> round(hole_diameter(2.122e-4), 4)
-    0.01
-    """
-    return math.sqrt(4 * orifice_coefficient / (math.pi * DISCHARGE_COEFFICIENT * math.sqrt(2 * GRAVITY)))
-
-
 def flow_with_share(flow: float, result: Result, leak: Leak) -> str:
     """A flow, and its share of the most that a line meter read before the leak."""
     line, text = result.pipeline, flow_text(flow, units_of(result.pipeline))
@@ -140,7 +130,7 @@ def _limits(leak: Leak, units: DisplayUnits) -> tuple[str, str]:
         return "", ""
 
     def reach(error: float) -> str:
-        return "±" + span_unit(_NORMAL_95 * error, units).text(_NORMAL_95 * error, 2)
+        return "±" + span_unit(Z95 * error, units).text(Z95 * error, 2)
 
     causes = [
         f"{_CAUSES.get(cause, (cause,))[0]} ({reach(error)})"

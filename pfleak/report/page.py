@@ -11,11 +11,12 @@ from typing import Any
 import jinja2
 
 from pfleak import __version__
+from pfleak.hydraulics.orifice import DISCHARGE_COEFFICIENT
 from pfleak.methods.evidence import recorded
 from pfleak.methods.result import Leak, Result
 from pfleak.pipeline.pipeline import Pipeline
 from pfleak.records.record import timestamp_after
-from pfleak.report.leak_facts import DISCHARGE_COEFFICIENT, crew_facts, leak_facts
+from pfleak.report.leak_facts import crew_facts, leak_facts
 from pfleak.report.line_facts import clock_text, pipeline_facts, sensor_rows
 from pfleak.report.summary import search_facts, verdict
 from pfleak.report.wording import duration_text, moment_text

@@ -8,10 +8,10 @@ from pydantic import Field, model_validator
 
 from pfleak.arrays import Floats
 from pfleak.errors import SettingError, suggestion
+from pfleak.hydraulics.elements import ENDS
 from pfleak.hydraulics.simulator.branches import Branches
 from pfleak.hydraulics.simulator.controllers import HIGHEST_SPEED, WIDEST_OPENING, Control
 from pfleak.hydraulics.simulator.duty import INWARD, Duty
-from pfleak.hydraulics.simulator.duty import lift as lift
 from pfleak.hydraulics.simulator.schedules import Points, schedule, value_at
 from pfleak.hydraulics.simulator.solver import Moves, Solver, Steady
 from pfleak.hydraulics.simulator.stations import (
@@ -26,7 +26,6 @@ from pfleak.hydraulics.simulator.stepping import PRESCRIBED_FLOW
 from pfleak.pipeline.tables import Metres, TomlTable, quantity
 from pfleak.pipeline.validation import validated
 
-END_NAMES = ("inlet", "outlet")
 _USUAL_VELOCITY = 1.0  # m/s
 _USUAL_MARGIN = 20.0  # the least pressure head that a default pump leaves, m
 
@@ -115,7 +114,7 @@ def find_duty(boundaries: list[Boundary], branches: Branches, solver: Solver) ->
     left = left or fed * kept - taken
     if fed <= 0 or (left <= 0 and isinstance(boundaries[1 - feed], Pump | Valve)):
         raise SettingError(
-            f"branches: they leave no flow at the {END_NAMES[feed if fed <= 0 else 1 - feed]}. "
+            f"branches: they leave no flow at the {ENDS[feed if fed <= 0 else 1 - feed]}. "
             "Lower their flows, or raise the line's."
         )
     flows = (left, fed) if feed else (fed, left)
@@ -256,7 +255,7 @@ class Ends:
         )
         if not suction < head <= shutoff:
             raise SettingError(
-                f"{END_NAMES[end]} (pump): suction_head, head and shutoff_head are {suction:g}, {head:g} and "
+                f"{ENDS[end]} (pump): suction_head, head and shutoff_head are {suction:g}, {head:g} and "
                 f"{shutoff:g} m. Give them in rising order."
             )
         return suction, shutoff - suction, head - suction
@@ -273,7 +272,7 @@ class Ends:
 
     def _sized_valve(self, end: int, moves: Moves) -> float:
         """The head loss with which the valve passes its flow while no leak is open."""
-        place, flow, other = f"{END_NAMES[end]} (valve)", self._flows[end], self._boundaries[1 - end]
+        place, flow, other = f"{ENDS[end]} (valve)", self._flows[end], self._boundaries[1 - end]
         if isinstance(other, PrescribedFlow):
             return _USUAL_MARGIN
         if isinstance(other, Valve) and 1 - end not in self._head_losses:

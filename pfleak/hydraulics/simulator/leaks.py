@@ -9,13 +9,12 @@ from pydantic import Field, model_validator
 
 from pfleak.arrays import Floats
 from pfleak.errors import SettingError
+from pfleak.hydraulics.orifice import hole_coefficient
 from pfleak.hydraulics.simulator.equipment import Equipment
 from pfleak.hydraulics.simulator.schedules import Points, Ratios, smooth_step, value_at
 from pfleak.hydraulics.simulator.solver import Solver
 from pfleak.pipeline.tables import Metres, Seconds, TomlTable, quantity
-from pfleak.pipeline.units import GRAVITY
 
-_DISCHARGE_COEFFICIENT = 0.61  # a sharp-edged hole
 _USUAL_SHARE = 0.05
 _AT_REST = 1e-4  # of the duty flow: above what a shut station seeps, and below any flow that is meant
 SIZES = ("share", "flow", "diameter", "orifice_coefficient")
@@ -106,7 +105,7 @@ def orifice_coefficients(leaks: list[LeakSetting], solver: Solver, equipment: Eq
 
     That is the state of the start or, for a line that starts at rest, of the last onset.
     """
-    given = np.array([leak.orifice_coefficient or _hole_coefficient(leak.diameter or 0.0) for leak in leaks])
+    given = np.array([leak.orifice_coefficient or hole_coefficient(leak.diameter or 0.0) for leak in leaks])
     if given.all():
         return given
     for time in (0.0, max(leak.span[0] for leak in leaks)):
@@ -126,8 +125,3 @@ def orifice_coefficients(leaks: list[LeakSetting], solver: Solver, equipment: Eq
         )
         raise SettingError(f"leak {index + 1}: {cause}. Give its diameter or orifice_coefficient instead.")
     return given + np.divide(draws, roots, out=np.zeros_like(draws), where=draws > 0)
-
-
-def _hole_coefficient(diameter: float) -> float:
-    """λ = Cd·A·√(2g)."""
-    return _DISCHARGE_COEFFICIENT * math.pi * diameter**2 / 4 * math.sqrt(2 * GRAVITY)

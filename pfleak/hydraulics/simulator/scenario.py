@@ -1,6 +1,7 @@
 """The settings of a simulation, validated, and the TOML file that holds them."""
 
 import os
+import tomllib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -8,7 +9,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, model_validator
 
 from pfleak.errors import SettingError, suggestion
-from pfleak.files import require_format_version
+from pfleak.files import parse_toml, require_format_version
 from pfleak.hydraulics.simulator.schedules import Rate
 from pfleak.pipeline.tables import Seconds, TomlTable
 
@@ -57,10 +58,8 @@ def named_tables(tables: Any, argument: str, kind: str, names: Sequence[str]) ->
 
 def load_scenario(path: str | os.PathLike[str]) -> dict[str, Any]:
     """The keyword arguments of `simulate` from a TOML file, where each leak is a `[[leak]]` table."""
-    import tomllib
-
     try:
-        table = tomllib.loads(Path(path).read_text(encoding="utf-8-sig"))
+        table = parse_toml(Path(path).expanduser().read_bytes())
     except OSError as error:
         raise SettingError(f"{path}: {error.strerror}. Give the path of a scenario file.") from None
     except (UnicodeDecodeError, tomllib.TOMLDecodeError) as error:

@@ -6,9 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pfleak.arrays import Floats
-from pfleak.methods.classic.calms import Period
 from pfleak.preparation.window import Window
-from pfleak.records.traces import Trace
+from pfleak.records.traces import Period, Trace
 
 BLOCKS = 10  # enough for a rough variance of the mean, and each long enough to outlast correlated noise
 

@@ -8,6 +8,7 @@ from pfleak.arrays import Floats
 from pfleak.estimation.kalman import TERMS_AT_ONCE, SparseRows
 from pfleak.methods.likelihood.readings import Readings
 from pfleak.preparation.window import Window
+from pfleak.records.dates import DAY
 from pfleak.signals.noise import moving_sum
 
 _OFFSET_IN_NOISES = 30.0  # offsets are as good as unknown
@@ -18,7 +19,6 @@ _PRESSURE_GAIN, _METER_GAIN = 0.002, 0.003  # the usual accuracy classes of tran
 _WORST_GAIN = 0.1
 _COOLING = (1, 1.0), (2, 0.02)  # powers of time, and their sizes as shares of the largest change
 _NEIGHBOURS = 5
-_DAY = 86_400
 
 
 class Errors(NamedTuple):
@@ -64,7 +64,7 @@ def errors_of(window: Window, readings: Readings) -> Errors:
     )
     drifts, gains = _stated(window)
     usual_walk = (_DRIFT_IN_NOISES * window.noise) ** 2 / spans
-    walks = [(np.where(np.isnan(drifts), usual_walk, drifts**2 / _DAY) / offsets**2).tolist()]
+    walks = [(np.where(np.isnan(drifts), usual_walk, drifts**2 / DAY) / offsets**2).tolist()]
 
     # Meters that disagree may differ in gain, in proportion to their disagreement.
     flow, is_head = window.steady.throughput, window.probes.is_head

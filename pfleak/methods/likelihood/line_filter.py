@@ -12,7 +12,7 @@ from pfleak.estimation.kalman import LinearModel, SparseRows, fill_gains, first_
 from pfleak.estimation.marginal import Marginal
 from pfleak.hydraulics.characteristics import Observations
 from pfleak.hydraulics.elements import Law
-from pfleak.hydraulics.transient_model import TransientModel
+from pfleak.hydraulics.transient_model import NO_HISTORY, TransientModel
 from pfleak.methods.likelihood.instruments import errors_of
 from pfleak.methods.likelihood.readings import Readings, averaged
 from pfleak.methods.likelihood.resolution import reaches_for
@@ -22,7 +22,6 @@ from pfleak.records.traces import Trace
 
 _AGES_PER_STEP = 8  # gains are computed with reading times rounded this finely
 _MOVING = 30.0  # times the least drift
-_NO_HISTORY = np.zeros((0, 0, 2))
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,7 +124,7 @@ class LineFilter:
         states: Floats,
         first: int,
         last: int,
-        history: Floats = _NO_HISTORY,
+        history: Floats = NO_HISTORY,
     ) -> Floats:
         """Standardised innovations of encoded `lanes` over a range of steps; `states` move on."""
         innovations = self.model.advance(

@@ -7,9 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from pfleak.detection.health import STALE
-from pfleak.detection.history import DEPTH, History
+from pfleak.detection.history import DEPTH, NEVER, History
 from pfleak.detection.layout import Layout
-from pfleak.detection.level_shift import NEVER
 from pfleak.methods.live.bank import LiveBank, LivePosition
 from pfleak.methods.live.growing_filter import GrowingFilter
 from pfleak.preparation.calibration import calibrate, steady_levels

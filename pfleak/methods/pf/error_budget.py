@@ -30,5 +30,5 @@ def error_budget(located: Located, leak: int) -> dict[str, float]:
     parts["clocks"] = np.sum((delays.pulls(column) * delays.timing.allowance.spread) ** 2) if delays else 0.0
     parts["noise"] = max(squares.sum() - sum(parts.values()), 0.0)
     parts["model"] = located.model_error**2
-    scale = np.ptp(located.posteriors[leak].interval) / 3.92 / np.sqrt(sum(parts.values()))
+    scale = located.posteriors[leak].error / np.sqrt(sum(parts.values()))
     return {cause: float(scale * np.sqrt(part)) for cause, part in sorted(parts.items(), key=lambda p: -p[1])}

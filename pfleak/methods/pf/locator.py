@@ -75,7 +75,7 @@ class Locator:
         posterior = located.posteriors[0]
         outlets = [*window.span, *(branch.position for branch in window.pipeline.unmetered_branches)]
         inside = min(abs(posterior.mean - outlet) for outlet in outlets)
-        clearance = 3.92 * inside / np.ptp(posterior.interval)
+        clearance = inside / posterior.error
         if located.misfitting_sensors or located.masked_span(0) or clearance < _OFF_THE_END:
             return
         if clearance >= _WELL_OFF_THE_END:

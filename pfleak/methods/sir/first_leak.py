@@ -10,7 +10,7 @@ from pfleak.arrays import Floats
 from pfleak.errors import MethodError
 from pfleak.hydraulics.steady import meter_terms
 from pfleak.hydraulics.time_scales import TimeScales
-from pfleak.methods.classic.calms import Period, calms_around
+from pfleak.methods.classic.calms import calms_around
 from pfleak.methods.classic.each_leak import unmetered_branches, window_at
 from pfleak.methods.classic.increments import increments, samples_in
 from pfleak.methods.classic.intervals import Place, Undetermined
@@ -25,16 +25,21 @@ from pfleak.methods.sir.leg import (
     leg_factors,
     without_outages,
 )
+from pfleak.methods.slow_response import (
+    FEWEST_TRANSITS,
+    LIGHT_DAMPING,
+    LITTLE_FRICTION,
+    SIGNIFICANT,
+    too_briefly,
+)
 from pfleak.preparation.calibration import calibrate
 from pfleak.preparation.screening import SoundRecord
 from pfleak.preparation.window import Lengths, Window, window_of
+from pfleak.records.traces import Period
 
 _FEWEST_SAMPLES = 8  # for a sensor's offset
 _SETTLING_SAMPLES = 16  # A leak takes a few samples to open, however quick the line.
-_SIGNIFICANT = 5.0  # standard errors
 _METER_REPEATABILITY = 0.003
-_FEWEST_TRANSITS = 4
-_LIGHT_DAMPING = 0.3  # Below this, waves ring on and the friction loss says little.
 _MODEL_ERROR = 0.02  # Of the leak's effect: the noise assumed of a sensor that has less.
 _ROUGH = 0.05  # Of the line: a few nodes, which is all that the grid itself may err by.
 
@@ -75,16 +80,13 @@ class FirstLeak:
     def is_real(self) -> bool:
         """Whether the meters show a loss."""
         repeatability = _METER_REPEATABILITY * abs(self._steady.throughput)
-        return self.flow > max(_SIGNIFICANT * self.flow_error, repeatability)
+        return self.flow > max(SIGNIFICANT * self.flow_error, repeatability)
 
     def leg(self) -> tuple[MeteredLeg, Place | None]:
         """The leg that holds the leak; and on a working line, where the steady levels put the leak."""
         window, chain, shown = self._window, self._steady.chain, self._stop - self.onset
-        if shown < _FEWEST_TRANSITS * window.calibration.time_scales.transit:
-            raise Undetermined(
-                f"it shows for only {shown:.3g} s, too briefly for method 'sir' to place it. "
-                "The default method uses the pressure wave"
-            )
+        if shown < FEWEST_TRANSITS * window.calibration.time_scales.transit:
+            raise Undetermined(f"it {too_briefly('sir', shown)}")
         rough = self._by_levels() if chain.elements or window.liquid else None
         factors = leg_factors(window, Leg.at(chain, rough.position if rough else 0.0))
         traces = without_outages([combined(self._traces, row) for row in factors], self._settling)
@@ -119,11 +121,8 @@ class FirstLeak:
                 f"The {material} wall creeps, and the published model's does not. The position rests on the "
                 "settled readings, and is rough if the leak is brief."
             )
-        if TimeScales.of(leg.steady, leg.span).damping < _LIGHT_DAMPING:
-            yield (
-                "This method reads the friction loss, which on this line is small beside the waves, so the "
-                "position may be far out. The default method also uses the pressure wave."
-            )
+        if TimeScales.of(leg.steady, leg.span).damping < LIGHT_DAMPING:
+            yield LITTLE_FRICTION
         elif (shown := leg.stop - leg.onset) < 1.5 * self._settling:
             yield (
                 f"The leak shows for {shown:.3g} s, and the line takes {self._settling:.3g} s to settle, so "

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pfleak.arrays import Floats, Ints
+from pfleak.arrays import Floats, Ints, running_integral
 from pfleak.memory import require_memory
 from pfleak.methods.sir.filter import FLOW_METERS, BankInputs
 from pfleak.methods.sir.leg import INFLOW, INLET_HEAD, INTERIOR, OUTFLOW, OUTLET_HEAD, MeteredLeg
@@ -119,7 +119,7 @@ class BankGrid:
             ends, times, beside=meters, basis=settings.basis, sparsity=settings.sparsity, smooth=rebuild
         ):
             if self.time_step > period:  # Average, so that no sample is skipped.
-                heads.append(_mean_rate(times, _integral(times, filled), wanted, self.time_step / 2))
+                heads.append(_mean_rate(times, running_integral(times, filled), wanted, self.time_step / 2))
             else:
                 heads.append(np.interp(wanted, times, filled))
         return np.column_stack(heads)
@@ -131,7 +131,7 @@ class BankGrid:
         along = [INLET_HEAD, *range(INTERIOR, len(now)), OUTLET_HEAD]
         mean_head = np.trapezoid(now[along], np.r_[0, _sensor_shares(leg), 1], axis=0)
         pack = mean_head * self._transit * np.mean(1 / self._impedances())
-        lost = _integral(time, now[INFLOW] - now[OUTFLOW]) - pack
+        lost = running_integral(time, now[INFLOW] - now[OUTFLOW]) - pack
         reach = np.maximum((self.time - leg.onset) / 3, max(self._transit / 2, 2 * self._period))
         return _mean_rate(time, lost, self.time, reach)
 
@@ -150,10 +150,6 @@ def _sensor_shares(leg: MeteredLeg) -> Floats:
     """Where the interior sensors are, as shares of the travel time along the span."""
     places = leg.chain.travel_time([trace.position for trace in leg.traces[INTERIOR:]])
     return np.interp(places, leg.chain.travel_time(leg.span), [0, 1])
-
-
-def _integral(times: Floats, values: Floats) -> Floats:
-    return np.append(0, np.cumsum(np.diff(times) * (values[1:] + values[:-1]) / 2))
 
 
 def _mean_rate(times: Floats, total: Floats, centres: Floats, reach: Floats | float) -> Floats:

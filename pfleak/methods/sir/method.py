@@ -19,6 +19,10 @@ from pfleak.methods.sir.bank import Bank, Diagnosis
 from pfleak.methods.sir.first_leak import FirstLeak
 from pfleak.methods.sir.grid import SirSettings, fitting_reaches
 from pfleak.methods.sir.leg import END_SHARE
+from pfleak.methods.slow_response import (
+    another_leak,
+    refuse_wrong_onset,
+)
 from pfleak.pipeline.pipeline import Pipeline
 from pfleak.preparation.screening import SoundRecord
 from pfleak.records.read import read
@@ -93,10 +97,7 @@ def sir(
     try:
         leak = FirstLeak(sound, start, reference)
         if not (known or leak.is_real):
-            for step in sound.steps:
-                raise MethodError(
-                    f"No leak opens at onset={start:g} s; one does at {step.onset:.4g} s. Leave onset out."
-                )
+            refuse_wrong_onset(sound, start)
             return _result(sound)
         known = known or Leak(onset=start, leak_flow=leak.flow, duration=leak.closed and leak.closed - start)
         leg, rough = leak.leg()
@@ -158,7 +159,7 @@ def _result(
         others = [event for event in others if event is not own]
     for event in others:
         notes.append(
-            f"Another leak opens at {event.onset:.4g} s. The default method locates that one too."
+            another_leak(event.onset)
             if event.onset > 0
             else no_position(0, f"{OPEN_FROM_THE_START}. Give a leak-free record as baseline=")
         )

@@ -6,14 +6,16 @@ from functools import cached_property
 import numpy as np
 
 from pfleak.arrays import Floats
-from pfleak.methods.evidence import TIME_LABEL, Panel, Series
+from pfleak.methods.evidence import LITRES, TIME_LABEL, Panel, Series
 from pfleak.methods.result import Leak
 from pfleak.methods.sir.leg import INFLOW, INTERIOR, MeteredLeg
+from pfleak.methods.slow_response import (
+    SIGNIFICANT,
+    poor_fit,
+)
 from pfleak.records.traces import Trace
 
-_LITRES = 1000
 _MOST_POINTS = 600
-_SIGNIFICANT = 5.0  # standard errors
 _TOLERATED_SHARE = 0.15  # Of the leak's largest effect: a grid errs that much.
 
 
@@ -57,14 +59,9 @@ class Track:
                 bias = (trace.values[settled] - np.interp(trace.time[settled], self.time, fit)).sum() / count
                 error = leg.noise[index] * np.sqrt(1 / count + 1 / leg.calibrated[index])
                 effect = leg.first_guess if trace.kind == "flow" else head_effect
-                if abs(bias) > _SIGNIFICANT * error + _TOLERATED_SHARE * effect:
+                if abs(bias) > SIGNIFICANT * error + _TOLERATED_SHARE * effect:
                     missed.append(trace.column)
-        if not missed:
-            return []
-        return [
-            f"One leak fits {', '.join(missed)} poorly, so do not trust the position. There may be a second "
-            "leak; or check each sensor's unit and position, and the bore."
-        ]
+        return [poor_fit(missed)] if missed else []
 
     def signal_panels(self) -> tuple[Panel, ...]:
         """The readings with the fit: flows, then any interior heads as changes since before the leak."""
@@ -85,7 +82,7 @@ class Track:
     def leak_panels(self) -> tuple[Panel, ...]:
         """The leak's flow, orifice coefficient and pressure head over time."""
         charts = (
-            ("Leak flow", "L/s", _LITRES * self.leak_flow),
+            ("Leak flow", "L/s", LITRES * self.leak_flow),
             ("Orifice coefficient λ", "m^2.5/s", self.leak_flow / np.sqrt(self.pressure_head)),
             ("Pressure head at the leak", "m", self.pressure_head),
         )
@@ -101,6 +98,6 @@ class Track:
         onset, stop = self.leg.onset, self.leg.stop
         first, last = np.searchsorted(trace.time, [onset - (stop - onset) / 2, stop])
         shown = slice(first, last + 1, 1 + (last - first) // _MOST_POINTS)
-        scale = _LITRES if trace.kind == "flow" else 1
+        scale = LITRES if trace.kind == "flow" else 1
         readings = Series(trace.column, trace.time[shown], scale * (trace.values[shown] - shift), "samples")
         return readings, self._line(trace.column, scale * (fit - shift))
