@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -102,4 +103,15 @@ def _cached(function: _Function, **options: Any) -> _Function:
     # numba refuses a read-only installation and home; with NUMBA_DISABLE_JIT there is nothing to cache.
     with suppress(RuntimeError, AttributeError):
         compiled.enable_caching()
+        compiled._cache.load_overload = partial(_loaded, compiled._cache.load_overload, compiled._cache.flush)
     return cast(_Function, compiled)
+
+
+def _loaded(load: Callable[..., Any], flush: Callable[[], None], *key: Any) -> Any:
+    """None for a cache that names a type which has since moved: numba reads it before it checks its age."""
+    try:
+        return load(*key)
+    except (AttributeError, ImportError):
+        with suppress(OSError):
+            flush()
+        return None

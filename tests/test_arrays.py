@@ -2,6 +2,7 @@ import gc
 import io
 import logging
 import sys
+from collections import namedtuple
 
 import numpy as np
 import pytest
@@ -35,6 +36,19 @@ class Terminal(io.StringIO):
 def test_kernels_run_uncached_where_no_folder_can_be_written(uncached):
     double = kernel(lambda number: 2 * number)
     assert (double(21), double.stats.cache_path) == (42, None)
+
+
+def test_a_cache_from_a_release_with_other_types_is_made_afresh(tmp_path, monkeypatch):
+    def first_of(pair):
+        return pair[0]
+
+    monkeypatch.setattr(caching.config, "CACHE_DIR", str(tmp_path))
+    for name in ("Earlier", "Later"):
+        with monkeypatch.context() as release:
+            pair = namedtuple(name, "first second", module=__name__)
+            release.setitem(globals(), name, pair)
+            assert kernel(first_of)(pair(1, 2)) == 1
+    assert len(list(tmp_path.rglob("*.nbi"))) == 1
 
 
 def test_a_helper_is_compiled_once_for_all_constants_and_runs_from_python_too(uncached):
