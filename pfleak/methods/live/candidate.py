@@ -19,7 +19,7 @@ from pfleak.methods.live.growing_filter import GrowingFilter
 # How far first order holds: in the opening's logarithm, and in the flow as a share of it.
 _OPENING_REACH, _FLOW_REACH = 0.7, 0.5
 _LEAST_LEFT = 1e-4  # of a particle's misfit: to explain more is round-off, as when it has diverged
-_POINTS = 25
+_RIDGE, _POINTS = 1e-12, 25
 
 
 class Guess(NamedTuple):
@@ -154,7 +154,9 @@ class Candidate:
     def _fits(self, sums: Floats) -> tuple[Floats, Floats, Floats]:
         """Costs and steps by allowance for delays and by particle; covariances by allowance."""
         scales = self._spreads[:, None] * self._spreads[..., None]
-        information = np.eye(len(self._normal)) + self._normal * scales
+        # The ridge keeps the slopes of a model that has diverged from drowning the prior in round-off.
+        identity = np.eye(len(self._normal))
+        information = identity + self._normal * scales * (1 + _RIDGE * identity)
         covariances = np.linalg.inv(information) * scales
         steps = -sums[:, 2:] @ covariances
         complexity = np.linalg.slogdet(information)[1][:, None] + self._flatness
