@@ -13,6 +13,7 @@ HEAD_ROWS = 1000
 _BODY_ROWS = 9
 _LISTED_ROWS = 50
 _ZONE_ROW = re.compile(r"(?i)\W*time ?_?zone\W+(\w[\w/+:. -]*?)\W*")
+_LOST_TIMES = ("nan", "nat", "null", "none", "n/a", "inf")  # A row with one of these is data, and is counted.
 
 
 @dataclass(frozen=True)
@@ -137,7 +138,8 @@ def _first_data_row(rows: Sequence[Row], body: Sequence[Row]) -> int:
 def _is_labelled(row: Row, names: Row, body: Sequence[Row]) -> bool:
     """Whether a row under the names has a label such as "Range" where the data has its times."""
     timed = is_time_name(names[0]) and is_value(body[-1][0])
-    return timed and bool(row) and bool(re.fullmatch(r"[^\W\d]\D*", row[0].strip()))
+    label = row[0].strip() if row else ""
+    return timed and bool(re.fullmatch(r"[^\W\d]\D*", label)) and label.casefold() not in _LOST_TIMES
 
 
 def _with_tags(names: list[str], row_above: Row) -> list[str]:

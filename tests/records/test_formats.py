@@ -262,3 +262,11 @@ def test_paths_from_a_glob_and_a_parquet_index_without_a_name(tmp_path):
     pd.DataFrame({"PT1": [3, 1, 2]}, index=[0.0, 0.5, 1.0]).to_parquet(tmp_path / "a.parquet")
     record = read(tmp_path.glob("*.parquet"))
     assert record.time.tolist() == [0, 0.5, 1] and record["PT1"].tolist() == [3, 1, 2]
+
+
+@pytest.mark.parametrize("lost", ["NaN", "n/a"])
+def test_a_first_row_that_has_lost_its_time_is_counted(tmp_path, lost):
+    rows = [f"{time},1.5,2" for time in (lost, *range(30))]
+    (tmp_path / "log.csv").write_text("\n".join(["time,A,B", *rows, ""]))
+    record = read(tmp_path / "log.csv")
+    assert len(record) == 30 and "Rows dropped for having no time: 1" in record.warnings[0]
