@@ -27,7 +27,7 @@ def follow_liquid(record: Record, pipeline: Pipeline, traces: Sequence[Trace]) -
     time = np.linspace(record.time[0], record.time[-1], min(len(record), _FLOW_KNOTS))
     varies = bool(traces) and (len(pipeline.products) > 1 or densitometers or thermometers)
     flows = (
-        _leg_flows(Chain(pipeline), traces, time)
+        leg_flows(Chain(pipeline), traces, time)
         if varies
         else np.zeros((len(time), 1 + len(pipeline.branches)))
     )
@@ -110,7 +110,7 @@ def standard_density(pipeline: Pipeline, density: Floats, temperature: Floats) -
     return density * liquid_of(pipeline, rough, temperature).expansion
 
 
-def _leg_flows(chain: Chain, traces: Sequence[Trace], time: Floats) -> Floats:
+def leg_flows(chain: Chain, traces: Sequence[Trace], time: Floats) -> Floats:
     """At each time, the flow before the first branch and after each: the usual, moved as the meters move."""
     probes, levels = Probes(traces), steady_levels(traces, time[0], time[-1])
     usual = calibrate(chain, probes, levels, 1e-9 * (1 + np.abs(levels))).steady.flows

@@ -27,14 +27,14 @@ class GrowingFilter:
         steps: How many steps have their gains.
     """
 
-    gains: Gains
-
     def __init__(self, window: Window, alarm: Alarm, period: float) -> None:
         self.alarm, self.steps = alarm, 0
         self.line = self._first = LineFilter(window, period, fewest_steps(window, FIT_STEPS), 1.0, 1)
         self.prior = make_prior(self.line, [alarm])
         self._covariance = self.line.first_covariance()
-        self._gains, self._variances = np.zeros((0, self.line.model.size)), np.zeros(0)
+        model, nothing = self.line.model, np.zeros(0)
+        linear = self.line.linearised(self.prior.mean)
+        self.gains = Gains(linear, np.zeros((0, model.size)), nothing, 0, model.steady_states(1), nothing)
 
     def extend(self, traces: Sequence[Trace], until: float) -> None:
         """Take the same traces, grown, and find the gains of the readings that are complete at `until`."""
@@ -58,8 +58,8 @@ class GrowingFilter:
             variances.noise(line)[rows],
             sensor_drift=_LIQUID_DRIFT if window.least_unevenness else 1.0,
         )
-        self._gains, self._variances = np.vstack([self._gains, gains]), np.append(self._variances, spreads)
-        self.gains = Gains(linear, self._gains, self._variances, 0, line.model.steady_states(1), np.zeros(0))
+        gains, spreads = np.vstack([self.gains.gains, gains]), np.append(self.gains.variances, spreads)
+        self.gains = replace(self.gains, linear=linear, gains=gains, variances=spreads)
         self.steps = last
 
     def innovations(self, lanes: Floats, states: Floats, first: int) -> Floats:

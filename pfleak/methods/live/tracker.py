@@ -9,15 +9,16 @@ import numpy as np
 from pfleak.detection.health import STALE
 from pfleak.detection.history import DEPTH, NEVER, History
 from pfleak.detection.layout import Layout
+from pfleak.hydraulics.chain import Chain
+from pfleak.hydraulics.line_fill import LineFill
 from pfleak.methods.live.bank import LiveBank, LivePosition
 from pfleak.methods.live.growing_filter import GrowingFilter
 from pfleak.preparation.calibration import calibrate, steady_levels
 from pfleak.preparation.events import LASTING_FAULTS, OPERATIONS, Event, Log
 from pfleak.preparation.frozen_liquid import FrozenLiquid
-from pfleak.preparation.liquid import follow_liquid
+from pfleak.preparation.liquid import leg_flows
 from pfleak.preparation.screening import FEWEST_SAMPLES, modelled, sensor_noise
 from pfleak.preparation.window import Alarm, Window, since_upset
-from pfleak.records.record import Record, sensor_fields
 from pfleak.records.traces import Probes, Trace
 
 _LOG = logging.getLogger(__name__)
@@ -137,12 +138,8 @@ class Tracker:
         noise = np.array([sensor_noise(trace) for trace in traces])
         levels, pipeline = steady_levels(traces, first, until), self._layout.pipeline
         # The past is too short to follow the liquid, so the line is taken as full of any mix of its products.
-        blank = Record(
-            np.array([first, self._history.time(row)]),
-            np.full((2, len(pipeline.sensors)), np.nan),
-            sensor_fields(pipeline)[0],
-        )
-        fill = follow_liquid(blank, pipeline, traces)
+        time = np.array([first, self._history.time(row)])
+        fill = LineFill(pipeline, time, leg_flows(Chain(pipeline), traces, time))
         liquid = FrozenLiquid(fill, traces, leak.onset) if fill.varies else None
         calibration = calibrate(liquid.chain if liquid else self._layout.chain, Probes(traces), levels, noise)
         uneven = _UNFOLLOWED_LIQUID * self._layout.liquid_varies
