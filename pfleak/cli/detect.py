@@ -3,7 +3,6 @@
 import argparse
 import json
 import logging
-import re
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
@@ -14,9 +13,6 @@ if TYPE_CHECKING:
     from pfleak.pipeline.pipeline import Pipeline
     from pfleak.preparation.events import Event
     from pfleak.records.record import Record
-
-# How an event's `reason` gives a flow.
-_LITRES_A_SECOND = re.compile(r"(\d[\d.]*(?:e[-+]\d+)?) L/s")
 
 _log = logging.getLogger(__name__)
 
@@ -89,5 +85,5 @@ def _row(event: "Event", units: "DisplayUnits") -> dict[str, str]:
         "End": "" if event.end is None else f"{event.end:,.1f} s",
         "Event": (event.fault or event.kind).capitalize(),
         "At": place,
-        "Evidence": _LITRES_A_SECOND.sub(lambda flow: units.flow.text(float(flow[1]) / 1000), event.reason),
+        "Evidence": event.reason,
     }

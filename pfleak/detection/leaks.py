@@ -3,6 +3,7 @@
 import math
 from collections import deque
 from collections.abc import Callable
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 from pfleak.detection.balance import LOSS, Balance
@@ -21,10 +22,11 @@ from pfleak.detection.level_shift import LONGEST_REVIEW, PATIENCE, LevelShift
 from pfleak.detection.meters import Meter
 from pfleak.detection.onsets import Ramp, fit_ramp
 from pfleak.detection.origins import offtake
-from pfleak.detection.restarts import Restart, Restarts
+from pfleak.detection.restarts import Restarts
 from pfleak.detection.steps import USUAL_WANDER, Step, StepTest
 from pfleak.hydraulics.elements import Element
 from pfleak.hydraulics.steady import AT_REST
+from pfleak.pipeline.display_units import Unit
 from pfleak.preparation.events import RUPTURE, Event, Log
 
 # A leak has closed when this share of its flow has gone; half that where a stand-in sees only a part.
@@ -75,6 +77,7 @@ class Leaks:
     def __init__(self, layout: Layout, history: History, log: Log) -> None:
         self._layout, self._history, self._log = layout, history, log
         self._transit = math.ceil(layout.pipeline.transit_time / history.tick)
+        self._unit = layout.pipeline.display_units.flow
         self.last_change = -NEVER, -NEVER
         self.changes: deque[Change] = deque(maxlen=_REMEMBERED_CHANGES)
         self._watching = False
@@ -119,25 +122,17 @@ class Leaks:
     def advance(self, until: Callable[[], int]) -> None:
         """Test the rows before `until()`, which an alarm may bring forward."""
         while self._watching and self._test.row < (stop := until()):
-            shift = self._shift
-            due = min(
-                shift.due if shift else NEVER, self._restarts.due, self._closings.due, self._cavities.due
+            due, look = min(
+                (self._restarts.due, self._after_restart),
+                (self._closings.due, self._close_by_level),
+                (self._cavities.due, self._after_cavity),
+                (self._shift.due if self._shift else NEVER, self._look_again),
+                key=itemgetter(0),
             )
-            step = self._test.run(min(stop, due + 1))
-            if step:
+            if step := self._test.run(min(stop, due + 1)):
                 self._alarm(step, self._test.anchor)
-            elif self._restarts.due == due < stop:
-                if restart := self._restarts.look(due):
-                    self._after_restart(restart)
-            elif self._closings.due == due < stop:
-                self._close_by_level(due)
-            elif self._cavities.due == due < stop:
-                self._after_cavity(due)
-            elif shift and shift.due < stop:
-                if undoing := shift.undoing(shift.due):
-                    self._alarm(undoing, shift.step.row - 1)
-                else:
-                    self._review(shift, shift.due)
+            elif due < stop:
+                look(due)
 
     def smallest(self) -> float:
         """The least leak that the present balance would have shown, in m³/s; infinite if there is none."""
@@ -163,53 +158,57 @@ class Leaks:
                 onset=onset,
                 alarm=self._history.known(row),
                 leak_flow=flow,
-                reason=f"A pressure fall, as from losing {1000 * flow:.3g} L/s, began between two sensors.",
+                reason=f"A pressure fall, as from losing {self._unit.text(flow)}, began between two sensors.",
                 evidence={"wave_flow": flow},
             )
             self._open[event.number], self._adoptable = (event, 0.0), (event.number, row)
         return bool(flow)
 
-    def _after_restart(self, restart: Restart) -> None:
+    def _look_again(self, row: int) -> None:
+        assert self._shift
+        if undoing := self._shift.undoing(row):
+            self._alarm(undoing, self._shift.step.row - 1)
+        else:
+            self._review(self._shift, row)
+
+    def _after_restart(self, row: int) -> None:
         """Open a leak that began at some time while the line was upset."""
+        if (restart := self._restarts.look(row)) is None:
+            return
         history, (before, after, threshold, has_stopped) = self._history, restart
         size = after.loss - before.loss
-        if size <= _BREATHING * self._open_flow() or self._cavities.excuse(after.first, after.stop - 1):
+        if size <= _BREATHING * self._open_flow() or self._cavities.excuse(after.first, row):
             return
         if self._shift:
             self._finish(self._shift, after.first)
         first = max(before.stop, history.first)
         ramp = fit_ramp(history.series(LOSS, first, after.stop), first, 1.0)
-        calms = {"calm_until": history.time(first), "calm_from": history.time(after.first)}
+        onset = (first + after.first if has_stopped else ramp.start + ramp.stop) / 2
         flow = abs(before.flow if has_stopped else after.flow)
-        event = self._log.add(
-            onset=history.time((first + after.first if has_stopped else ramp.start + ramp.stop) / 2),
-            alarm=history.known(after.stop - 1),
-            evidence={"step": size, "threshold": threshold, "throughput": flow, **calms},
-            **_described(size, flow, None),
-        )
         if not self._open:
             self._closings.expect(before.loss, flow, after.stop)
-        self._open[event.number], self._shift, self._test.anchor = (event, size), None, after.first
+        self._open_unseen(onset, (first, after.first), row, size, flow, threshold=threshold)
         self._restarts.forget()
 
     def _after_cavity(self, row: int) -> None:
         """Open a leak that passed for a cavity filling."""
         found = self._cavities.look(row)
-        if found is None or self._open or (self._shift and self._shift.event):
-            return
-        (onset, loss, flow), history = found, self._history
+        if found and not (self._open or (self._shift and self._shift.event)):
+            self._open_unseen(found.onset, (found.onset, row), row, found.loss, found.throughput)
+
+    def _open_unseen(
+        self, onset: float, upset: tuple[int, int], row: int, size: float, flow: float, **evidence: float
+    ) -> None:
+        """Open a leak of `size` whose step was lost in an `upset`, between those two rows."""
+        history = self._history
+        calms = {"calm_until": history.time(upset[0]), "calm_from": history.time(upset[1])}
         event = self._log.add(
             onset=history.time(onset),
             alarm=history.known(row),
-            evidence={
-                "step": loss,
-                "throughput": flow,
-                "calm_until": history.time(onset),
-                "calm_from": history.time(row),
-            },
-            **_described(loss, flow, None),
+            evidence={"step": size, **evidence, "throughput": flow, **calms},
+            **_described(self._unit, size, flow, None),
         )
-        self._open[event.number], self._shift, self._test.anchor = (event, loss), None, row
+        self._open[event.number], self._shift, self._test.anchor = (event, size), None, upset[1]
 
     def _close_by_level(self, row: int) -> None:
         """End every open leak if the loss is back where it was, though no step showed its fall."""
@@ -395,7 +394,7 @@ class Leaks:
             start = shift.ramp.start
             wave = wave_flow(self._layout, self._history, start, min(self._transit // 2, row - start - 1))
             size = wave if wave > _HIDDEN * size else size
-        found = _described(size, flow, place)
+        found = _described(self._unit, size, flow, place)
         if shift.event and (shift.event.leak_flow or 0.0) > max(size, RUPTURE * flow):
             return  # a rupture keeps the size that it had before the line answered it
         if shift.inherited is None:
@@ -428,11 +427,9 @@ class Leaks:
                 self._log.revise(self._open.pop(number)[0], end=shift.onset(row))
 
 
-def _described(size: float, flow: float, place: Element | None) -> dict[str, Any]:
+def _described(unit: Unit, size: float, flow: float, place: Element | None) -> dict[str, Any]:
     """The fields of the event for a change of `size` in the loss, at `place` or on the line."""
-    amount = f"{1000 * abs(size):.3g} L/s" + (
-        f" ({abs(size) / flow:.1%} of the flow)" if abs(size) < flow else ""
-    )
+    amount = unit.text(abs(size)) + (f" ({abs(size) / flow:.1%} of the flow)" if abs(size) < flow else "")
     if place and place.kind == "branch":
         reason = (
             f"{amount} {'more' if size > 0 else 'less'} is leaving at {place.name}, which has no meter. "

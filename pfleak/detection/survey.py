@@ -52,7 +52,8 @@ def standing_leaks(sound: SoundRecord) -> list[Event]:
     start = window_of(sound, last=until)
     if (flow := standing_flow(sound, start)) is None:
         return []
-    reason = f"{1000 * flow:.3g} L/s is leaving the line from the first sample, unless a meter is wrong."
+    amount = sound.pipeline.display_units.flow.text(flow)
+    reason = f"{amount} is leaving the line from the first sample, unless a meter is wrong."
     evidence, clock = {"throughput": abs(start.steady.throughput)}, sound.record.timestamp(0.0)
     return [
         Event(

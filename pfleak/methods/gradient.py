@@ -76,7 +76,7 @@ def _place(attempt: Attempt, variant: str, settling: float | None) -> None:
             )
         if event.leak_flow and not 1 / _FLOW_MISMATCH < flow / event.leak_flow < _FLOW_MISMATCH:
             raise Undetermined("the gradients and the flow balance disagree about its size")
-        attempt.place = within_reach(place, *_reach(kink.increments, line.length), line.length)
+        attempt.place = within_reach(place, *_reach(kink.increments, line.length), line)
     finally:
         attempt.panels.append(_kink_panel(changes, kink, place, line))
     attempt.leak_flow = flow

@@ -115,6 +115,14 @@ class DisplayUnits(NamedTuple):
             f"{position / self.distance.size:,.{places}f}".rstrip("0").rstrip(".") + f" {self.distance.name}"
         )
 
+    def span(self, low: float, high: float) -> str:
+        """Two estimated places.
+
+        >>> DisplayUnits(Unit("km", 1e3)).span(8500.2, 12_000)
+        '8.5 to 12 km'
+        """
+        return f"{self.place(round(low)).rpartition(' ')[0]} to {self.place(round(high))}"
+
 
 def figure(value: float, digits: int = 3) -> str:
     """At least `digits` significant digits, and no exponent.

@@ -147,7 +147,7 @@ def fit_vee(fronts: Sequence[Front], chain: Chain, nominal: Slowness) -> Vee:
 def vouched_place(place: Place, vee: Vee, attempt: Attempt) -> Place:
     """`place`, unless the wave may have come from a station instead."""
     window, line = attempt.window, attempt.window.pipeline
-    place = within_reach(place, vee.fronts[0].trace.position, vee.fronts[-1].trace.position, line.length)
+    place = within_reach(place, vee.fronts[0].trace.position, vee.fronts[-1].trace.position, line)
     if place.low == 0 or place.high == line.length:
         end = "inlet" if place.low == 0 else "outlet"
         raise Undetermined(f"the first wave starts at or near the {end}, as a pump's or a valve's would")

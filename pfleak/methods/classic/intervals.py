@@ -55,17 +55,16 @@ def likely_place(positions: Floats, misfits: Floats, freedom: int) -> Place:
     return Place(position, low - step / 2, high + step / 2)
 
 
-def within_reach(place: Place, first: float, last: float, length: float) -> Place:
+def within_reach(place: Place, first: float, last: float, pipeline: Pipeline) -> Place:
     """`place` on the line, when sensors at `first` and `last` can vouch for it.
 
     Every point beyond the outermost sensor looks the same, so an interval that reaches one runs to that end.
     """
+    length, span = pipeline.length, pipeline.display_units.span
     low, high = (0.0 if place.low <= first else place.low), (length if place.high >= last else place.high)
     if high - low > _WIDEST_INTERVAL * length:
-        raise Undetermined(f"the signals allow anywhere from {low:,.0f} to {high:,.0f} m")
+        raise Undetermined(f"the signals allow anywhere from {span(low, high)}")
     for stub, reached, beyond in ((first, low == 0, "before"), (length - last, high == length, "beyond")):
         if reached and stub > _SHORT_STUB * length:
-            raise Undetermined(
-                f"it lies near or {beyond} the last usable sensor, from {low:,.0f} to {high:,.0f} m"
-            )
+            raise Undetermined(f"it lies near or {beyond} the last usable sensor, from {span(low, high)}")
     return Place(float(np.clip(place.position, low, high)), low, high)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pfleak.arrays import Floats
+from pfleak.estimation.profile import Posterior
 from pfleak.hydraulics.elements import SITE_LENGTH
 from pfleak.methods.evidence import Panel
 from pfleak.methods.likelihood.diagnostics import WIDEST_INTERVAL
@@ -83,7 +84,7 @@ class Locator:
         else:
             self.warnings.append(
                 f"The fall in pressure at {alarm.onset:.4g} s was taken for a pump or valve, but a leak near "
-                f"{posterior.mean:.0f} m fits it a little better. A flow meter at each end would settle it."
+                f"{self._place(posterior)} fits it a little better. A flow meter at each end would settle it."
             )
 
     def _report(self, located: Located, alarms: list[Alarm], covered: int) -> None:
@@ -111,6 +112,9 @@ class Locator:
         self.warnings += warnings
         self.settings = self.settings or located.settings | timing
         self.wave_speed = self.wave_speed or located.wave_speed
+
+    def _place(self, posterior: Posterior) -> str:
+        return self.sound.pipeline.display_units.place(round(posterior.mean))
 
     def _positions(self, window: Window) -> Floats:
         """The grid's nodes between the outermost sensors, and the middle of any leg that has none."""
@@ -173,8 +177,8 @@ class Locator:
         bounds = (*first.interval, *second.interval, *(self.leaks[-1].position_interval or ()))
         self.leaks[-1] = replace(self.leaks[-1], position_interval=(min(bounds), max(bounds)))
         self.warnings.append(
-            f"One leak explains the record only if it opened unevenly. Two leaks, at {first.mean:.0f} m and "
-            f"{second.mean:.0f} m, explain it as well, so the interval covers both."
+            f"One leak explains the record only if it opened unevenly. Two leaks, at {self._place(first)} "
+            f"and {self._place(second)}, explain it as well, so the interval covers both."
         )
 
     def _leak(self, located: Located, leak: int, alarm: Alarm) -> Leak:
@@ -202,9 +206,10 @@ class Locator:
             )
             return found
         if alarm.metered and not 1 / _FLOW_RATIO < located.flow(leak) / alarm.flow < _FLOW_RATIO:
+            unit = window.pipeline.display_units.flow
             self.warnings.append(
-                f"The meters lose {1000 * alarm.flow:.3g} L/s, but the best fit has "
-                f"{1000 * located.flow(leak):.3g}, so no position is given. Something else moved, or the "
+                f"The meters lose {unit.text(alarm.flow)}, but the best fit has "
+                f"{unit.text(located.flow(leak))}, so no position is given. Something else moved, or the "
                 "description is wrong."
             )
             return _unplaced(alarm)

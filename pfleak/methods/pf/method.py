@@ -232,7 +232,8 @@ def _blind_spots(whole: Window, events: Sequence[Event]) -> list[str]:
             and last - first < 0.99 * length
         ):
             warnings.append(
-                f"A change at {event.onset:.4g} s came from outside the sensors, which span {first:g} to "
-                f"{last:g} m. It was taken for a {event.kind}, but a leak out there would look the same."
+                f"A change at {event.onset:.4g} s came from outside the sensors, which span "
+                f"{whole.pipeline.display_units.span(first, last)}. It was taken for a {event.kind}, but a "
+                "leak out there would look the same."
             )
     return warnings

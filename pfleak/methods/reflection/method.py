@@ -137,7 +137,7 @@ def _with_its_liquid(chain: Chain, trace: Trace, span: tuple[float, float]) -> t
     liquid, line = chain.liquid, chain.pipeline
     means = np.diff(chain.integral(np.array(liquid[:3]), span))[:, 0] / np.ptp(span)
     fluid = dict(zip(("density", "bulk_modulus", "kinematic_viscosity"), means.tolist(), strict=True))
-    table = {key: value for key, value in line.to_dict().items() if key != "product"}
+    table = {key: value for key, value in line.to_dict(units=True).items() if key != "product"}
     height = line.elevation(trace.position)
     heads = height + (trace.values - height) * line.fluid.density / fluid["density"]
     return Pipeline.from_dict(table | {"fluid": fluid}), replace(trace, values=heads)
@@ -147,7 +147,7 @@ def _unmodelled(model: ClosureModel, pipeline: Pipeline) -> Iterator[str]:
     if model.obstacle:
         yield (
             f"The echo of {named(model.obstacle)} cannot be told from a leak's, so the line beyond it, at "
-            f"{model.obstacle.position:.0f} m, was not searched."
+            f"{pipeline.display_units.place(model.obstacle.position)}, was not searched."
         )
     if len(pipeline.products) > 1:
         yield "An interface between batches echoes as a leak does. Check any position against the line fill."
@@ -186,7 +186,7 @@ def _warnings(peak: Peak, parameters: Floats, searched: list[float], *, more: bo
     warnings = []
     if searched[1] - searched[0] < 0.9 * line.length:
         warnings.append(
-            f"Only {searched[0]:.0f} to {searched[1]:.0f} m was searched. A faster closure, and a record "
+            f"Only {line.display_units.span(*searched)} was searched. A faster closure, and a record "
             "that runs until the wave has returned, would show more of the line."
         )
     if (echo := peak.model.far_echo) is None:
@@ -215,7 +215,8 @@ def _warnings(peak: Peak, parameters: Floats, searched: list[float], *, more: bo
     for position in leak_positions(parameters):
         if (np.abs(line.joints[1:-1] - position) < LEAST_SEPARATION * line.length).any():
             warnings.append(
-                f"The step from {position:.0f} m is at a joint: check the bores and wave speeds there."
+                f"The step from {line.display_units.place(round(position))} is at a joint: check the bores "
+                "and wave speeds there."
             )
     return tuple(warnings)
 

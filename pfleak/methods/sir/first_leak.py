@@ -103,13 +103,14 @@ class FirstLeak:
     def limits(self, leg: MeteredLeg, rough: Place | None, position: float) -> Iterator[str]:
         """Warnings about what the published model leaves out."""
         (low, high), chain, line = leg.span, leg.chain, leg.chain.pipeline
+        span = line.display_units.span
         if high - low < (1 - 2 * END_SHARE) * line.length:
             inside = f" {Leg.at(chain, position)}" if chain.elements else ""
-            yield f"Only {low:g} to {high:g} m, between the end pressure sensors{inside}, was searched."
+            yield f"Only {span(low, high)}, between the end pressure sensors{inside}, was searched."
         if rough and max(position - rough.low, rough.high - position) > _ROUGH * line.length:
             past = [named(e) for e in chain.elements if rough.low < e.position < rough.high]
             yield (
-                f"The position is rough: the steady levels allow {rough.low:.0f} to {rough.high:.0f} m"
+                f"The position is rough: the steady levels allow {span(rough.low, rough.high)}"
                 + (f", on either side of {' and '.join(past)}." if past else ".")
             )
         if rough:

@@ -128,7 +128,7 @@ def sir(
         replace(fit.leak(), node=final.node, duration=known.duration),
         [
             *leak.limits(leg, rough, fit.position),
-            *_ambiguity(bank.grid.positions, final.contenders),
+            *_ambiguity(pipeline, bank.grid.positions, final.contenders),
             *doubts,
         ],
         settings=asdict(settings) | {"time_step": bank.grid.time_step, "diagnoses": 1 + (final is not first)},
@@ -168,12 +168,12 @@ def _result(
     return Result(detected=bool(leaks), leaks=leaks, warnings=tuple(notes), **fields)
 
 
-def _ambiguity(positions: Floats, contenders: Ints) -> list[str]:
+def _ambiguity(pipeline: Pipeline, positions: Floats, contenders: Ints) -> list[str]:
     if contenders[-1] - contenders[0] <= max(2, len(positions) // 10):
         return []
-    low, high = positions[contenders[[0, -1]]]
+    span = pipeline.display_units.span(*positions[contenders[[0, -1]]])
     return [
-        f"After a second diagnosis, nodes from {low:.0f} to {high:.0f} m still fit about equally well. "
+        f"After a second diagnosis, nodes from {span} still fit about equally well. "
         "The default method gives an interval."
     ]
 
