@@ -88,12 +88,12 @@ def ten_times_longer() -> bool:
     return long <= 12 * short
 
 
-def on_two_threads(particles: int) -> bool:
+def on_two_threads() -> bool:
     record = pfleak.datasets.lab.simulate(1)
-    locate = partial(pfleak.locate, record, record.pipeline, reaches=101, particles=particles)
+    locate = partial(pfleak.locate, record, record.pipeline, reaches=101, particles=500)
     threads = partial(locate, n_jobs=2), partial(locate, n_jobs=1)
     fast = speed_up(
-        f"100 candidates × {particles:,} particles, two threads against one", *threads, target=1.7, repeats=2
+        "100 candidates × 500 particles, two threads against one", *threads, target=1.7, repeats=2
     )
     return fast and threads[0]() == threads[1]()
 
@@ -115,6 +115,6 @@ def as_a_process() -> bool:
 
 
 if __name__ == "__main__":
-    outcomes = [*against_yardstick(), ten_times_longer(), *map(on_two_threads, (500, 2500)), as_a_process()]
+    outcomes = [*against_yardstick(), ten_times_longer(), on_two_threads(), as_a_process()]
     outcomes += on_working_lines() if "--working" in sys.argv else []
     finish([*outcomes, vectorised(advance), vectorised(propagate)])

@@ -64,28 +64,56 @@ def eliminate(
     require_number("share", share, 0, 1)
     if margin is not None:
         require_number("margin", margin, 0)
+
+    def each(group: Ints, window: int) -> list[float]:
+        (candidate,) = group.tolist()
+        cost = advance(candidate, window)
+        if not isinstance(cost, float | Real):
+            raise SettingError(
+                f"advance returned {type(cost).__name__} for candidate {candidate}. "
+                "Return its cost so far, as one number."
+            )
+        return [cost]
+
+    return eliminate_in_groups(each, 1, candidates, windows, share, keep, margin, n_jobs)
+
+
+def eliminate_in_groups(
+    advance: Callable[[Ints, int], Floats | list[float]],
+    largest: int,
+    candidates: int,
+    windows: int,
+    share: float,
+    keep: int,
+    margin: float | None,
+    n_jobs: int | None,
+) -> Elimination:
+    """As `eliminate`, where one call advances a group of up to `largest` candidates and returns their costs.
+
+    Threads gain only while a call leaves the GIL for long. A cost must not depend on the candidate's group.
+    """
     workers = min(worker_count(n_jobs), candidates)
     costs = np.full((windows, candidates), np.nan)
+
+    def groups(live: Ints) -> list[Ints]:
+        count = min(workers * math.ceil(len(live) / largest / workers), len(live))
+        return [live[first::count] for first in range(count)]
+
     window, live = 0, np.arange(candidates)
-    waiting = live.tolist()
+    waiting = groups(live)
 
     def close_window() -> None:
         nonlocal window, live
+        costs[window, live] = np.fmin(costs[window, live], math.inf)
         live = survivors(live, costs[window, live], share, keep, margin)
-        waiting.extend(live.tolist())
+        waiting.extend(groups(live))
         window += 1
 
     def work(meet: Callable[[], object]) -> None:
         with suppress(threading.BrokenBarrierError):
             while window < windows:
-                while (candidate := _next(waiting)) is not None:
-                    cost = advance(candidate, window)
-                    if not isinstance(cost, float | Real):
-                        raise SettingError(
-                            f"advance returned {type(cost).__name__} for candidate {candidate}. "
-                            "Return its cost so far, as one number."
-                        )
-                    costs[window, candidate] = math.inf if math.isnan(cost) else cost
+                while (group := _next(waiting)) is not None:
+                    costs[window, group] = advance(group, window)
                 meet()
 
     if workers == 1:
@@ -102,9 +130,9 @@ def eliminate(
     return Elimination(costs, live)
 
 
-def _next(waiting: list[int]) -> int | None:
+def _next(waiting: list[Ints]) -> Ints | None:
     try:
-        return waiting.pop()  # Atomic, so no two workers take the same candidate.
+        return waiting.pop()  # Atomic, so no two workers take the same group.
     except IndexError:
         return None
 

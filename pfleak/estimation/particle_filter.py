@@ -1,6 +1,5 @@
 """The SIR particle filter: propagate, weight, resample."""
 
-import math
 from collections.abc import Callable
 from typing import Any, Protocol
 
@@ -35,10 +34,27 @@ def systematic_resample(weights: Floats, random: np.random.Generator | float) ->
             "drawn from [0, 1)."
         )
     weights = np.asarray(weights)
-    total = weights.cumsum()
-    if not (len(total) and 0 < total[-1] < np.inf and weights.min() >= 0):
+    if not (weights.size and 0 < weights.sum() < np.inf and weights.min() >= 0):
         raise SettingError("weights must be finite, not negative, and not all zero. Give no logarithms.")
-    return (total / total[-1]).searchsorted((offset + np.arange(len(total))) / len(total))
+    return systematic_parents(weights.ravel(), offset)
+
+
+def systematic_parents(weights: Floats, offset: float) -> Ints:
+    """The same for each row of `weights`, unchecked. The parents are indices into all the rows together."""
+    totals, count = weights.cumsum(axis=-1), weights.shape[-1]
+    reached = np.ceil(count * (totals / totals[..., -1:]) - offset).astype(np.int64)
+    reached[..., -1] = count
+    reached[..., 1:] -= reached[..., :-1].copy()
+    return np.arange(weights.size).repeat(reached.ravel())
+
+
+def weighed(costs: Floats) -> tuple[Floats, Floats]:
+    """For each row of particles' −2·log-likelihoods: their weights, and the row's own −2·log-likelihood."""
+    costs = np.where(np.abs(costs) < 1e300, costs, 1e300)
+    least = costs.min(axis=-1, keepdims=True)
+    weights = np.exp(0.5 * (least - costs))
+    total = weights.sum(axis=-1, keepdims=True)
+    return weights / total, (least - 2 * np.log(total / costs.shape[-1]))[..., 0]
 
 
 class ParticleFilter:
@@ -95,14 +111,11 @@ class ParticleFilter:
                 f"The model returned {found}. Return one cost per particle, summed over the sensors: "
                 f"shape ({count},)."
             )
-        costs = np.where(np.abs(costs) < 1e300, costs, 1e300)
-        least = costs.min()
-        weights = np.exp(0.5 * (least - costs))
-        total = weights.sum()
-        parents = np.asarray(self._resample(weights / total, random))
+        weights, cost = weighed(costs)
+        parents = np.asarray(self._resample(weights, random))
         if self._resample is not systematic_resample:
             _require_parents(parents, count)
-        self.cost += float(least) - 2 * math.log(total / count)
+        self.cost += float(cost)
         self.particles = tuple(array.take(parents, axis=0) for array in self.particles)
 
 

@@ -10,6 +10,7 @@ from filterpy.monte_carlo import systematic_resample as peer_resample
 
 from pfleak import SettingError
 from pfleak.estimation import ParticleFilter, Prior, least_squares, systematic_resample
+from pfleak.estimation.particle_filter import systematic_parents
 from pfleak.estimation.profile import profile_posterior
 
 
@@ -161,3 +162,9 @@ def test_the_public_names_work_after_a_bare_import_and_need_no_hydraulics():
         "assert not {'numba', 'pfleak.hydraulics', 'pfleak.pipeline'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_rows_of_weights_are_resampled_as_each_would_be_alone():
+    weights = np.random.default_rng(0).random((5, 12)) ** 4
+    alone = [12 * row + systematic_resample(own, 0.3) for row, own in enumerate(weights)]
+    np.testing.assert_array_equal(systematic_parents(weights, 0.3), np.concatenate(alone))

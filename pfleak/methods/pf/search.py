@@ -9,10 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pfleak.arrays import Floats
-from pfleak.estimation.bank import Elimination, eliminate
+from pfleak.arrays import Floats, Ints
+from pfleak.estimation.bank import Elimination, eliminate_in_groups
 from pfleak.estimation.least_squares import Prior
-from pfleak.estimation.particle_filter import ParticleFilter, Particles
+from pfleak.estimation.particle_filter import systematic_parents, weighed
 from pfleak.hydraulics.elements import KINDS
 from pfleak.memory import require_memory
 from pfleak.methods.likelihood.line_filter import Gains, LineFilter
@@ -22,6 +22,7 @@ _GENERATIONS = 2  # weighting, resampling and fission per window
 _MARGIN = 6.0  # in −2·log-likelihood: closer candidates cannot be separated yet
 _FEWEST_SURVIVORS = 2
 _FIRST_FISSION, _LAST_FISSION = 0.1, 0.02  # spread of the leak flow, as a share of it
+_LANES_AT_ONCE = 4096  # some milliseconds of work, and a few megabytes
 _LONGEST_SEARCH = 200  # readings per sensor after the onset
 
 
@@ -56,35 +57,26 @@ def search(
     lanes = len(positions) * settings.particles
     require_memory(
         8.0 * lanes * (line.model.steady_states(1).size + 2 * len(known))
-        + 16.0 * settings.particles * len(gains.variances),
+        + 16.0 * min(lanes, max(_LANES_AT_ONCE, settings.particles)) * len(gains.variances),
         f"A bank of {len(positions)} candidates with {settings.particles} particles each",
         "Lower particles or reaches.",
     )
-    plan = _Plan(line, gains, prior, known, alarm, settings)
-    filters: dict[int, ParticleFilter] = {}
-
-    def advance(node: int, window: int) -> float:
-        if window == 0:  # on the worker's thread, like the rest of its work
-            filters[node] = plan.filter_at(positions[node])
-        for generation in range(window * _GENERATIONS, (window + 1) * _GENERATIONS):
-            filters[node].step(generation, plan.offsets[generation])
-        return filters[node].cost
-
-    elimination = eliminate(
-        advance,
+    bank = _Bank(line, gains, prior, known, alarm, positions, settings)
+    elimination = eliminate_in_groups(
+        bank.advance,
+        max(_LANES_AT_ONCE // settings.particles, 1),
         len(positions),
         settings.windows,
-        share=settings.elimination_share,
-        keep=_FEWEST_SURVIVORS,
-        margin=_MARGIN,
-        n_jobs=settings.n_jobs,
+        settings.elimination_share,
+        _FEWEST_SURVIVORS,
+        _MARGIN,
+        settings.n_jobs,
     )
-    best = [plan.best(filters[node], positions[node]) for node in elimination.survivors]
-    return Search(positions, elimination, np.array(best))
+    return Search(positions, elimination, bank.best(elimination.survivors))
 
 
-class _Plan:
-    """What candidates share: the state before the leak, each generation's steps, the random numbers."""
+class _Bank:
+    """Every candidate's filter. They share the state before the leak, the steps and the random numbers."""
 
     def __init__(
         self,
@@ -93,9 +85,10 @@ class _Plan:
         prior: Prior,
         known: Floats,
         alarm: Alarm,
+        positions: Floats,
         settings: BankSettings,
     ) -> None:
-        self.line, self.gains, self.prior = line, gains, prior
+        self.line, self.gains, self.prior, self.positions = line, gains, prior, positions
         window, count, generations = line.window, settings.particles, settings.windows * _GENERATIONS
         random = np.random.default_rng(settings.seed)
         self.particles = _first_particles(line, known, alarm, count, random)
@@ -118,34 +111,49 @@ class _Plan:
         shortest = min((window.scales.transit + 2 * line.period) / line.step, (last - onset) / generations)
         ends = onset + np.geomspace(max(shortest, 1), max(last - onset, 1), generations)
         self.edges = np.minimum(np.append(first, np.rint(ends)), line.steps).astype(np.int64).tolist()
+        self._travel = np.array([window.travel_to_sensor(position) for position in positions])
+        self._costs = np.zeros(len(positions))
+        # By candidate and particle. An ancestor is one of the first particles.
+        self._lanes, self._states = (
+            np.empty((len(positions), count, n)) for n in (len(known), self.state.size)
+        )
+        self._ancestors = np.tile(np.arange(count), (len(positions), 1))
 
-    def filter_at(self, position: float) -> ParticleFilter:
-        """The SIR filter that assumes the leak is at one position."""
-        lanes = self.line.model.encode(self._placed(position))
-        states, ancestors = self.state.repeat(len(lanes), axis=0), np.arange(len(lanes))
-        return ParticleFilter((lanes, states, ancestors), self._propagate)
+    def advance(self, nodes: Ints, window: int) -> Floats:
+        """Run some candidates' filters through a window, as one array, and return their costs so far."""
+        if window == 0:  # on the worker's thread, like the rest of its work
+            self._lanes[nodes], self._states[nodes] = self.line.model.encode(self._placed(nodes)), self.state
+        kept: list[np.ndarray] = [self._lanes, self._states, self._ancestors]
+        shape = len(nodes), len(self.particles)
+        lanes, states, ancestors = (array[nodes].reshape(-1, *array.shape[2:]) for array in kept)
+        for generation in range(window * _GENERATIONS, (window + 1) * _GENERATIONS):
+            lanes.reshape(*shape, -1)[..., self._flow] *= self.fission[generation]
+            innovations = self.line.advance(
+                self.gains, lanes, states, *self.edges[generation : generation + 2]
+            )
+            weights, costs = weighed(np.vecdot(innovations, innovations).reshape(shape))
+            parents = systematic_parents(weights, self.offsets[generation])
+            lanes, states, ancestors = (array.take(parents, axis=0) for array in (lanes, states, ancestors))
+            self._costs[nodes] += costs
+        for array, moved in zip(kept, (lanes, states, ancestors), strict=True):
+            array[nodes] = moved.reshape(*shape, *array.shape[2:])
+        return self._costs[nodes]
 
-    def best(self, survivor: ParticleFilter, position: float) -> Floats:
-        """The first particle with the most descendants, at the filter's final leak flow."""
-        lanes, _, ancestors = survivor.particles
-        hypothesis = self._placed(position)[np.bincount(ancestors).argmax()]
-        hypothesis[self._flow] = lanes[:, self._flow].mean()
-        return hypothesis
+    def best(self, nodes: Ints) -> Floats:
+        """For each candidate, the first particle with the most descendants, at its final leak flow."""
+        founders = [np.bincount(ancestors).argmax() for ancestors in self._ancestors[nodes]]
+        hypotheses = self._placed(nodes)[np.arange(len(nodes)), founders]
+        hypotheses[:, self._flow] = self._lanes[nodes, :, self._flow].mean(axis=1)
+        return hypotheses
 
-    def _placed(self, position: float) -> Floats:
-        """The first particles, moved to a position."""
-        line, hypotheses = self.line, self.particles.copy()
-        leak, travel = line.leaks_of(hypotheses)[:, -1], line.window.travel_to_sensor(position)
-        leak["position"] = position
+    def _placed(self, nodes: Ints) -> Floats:
+        """The first particles at each of some candidates, with shape (candidate, particle, parameter)."""
+        hypotheses = np.tile(self.particles, (len(nodes), 1, 1))
+        leak = self.line.leaks_of(hypotheses)[..., -1]
+        leak["position"] = self.positions[nodes, None]
         for moment in ("opens", "closes"):
-            leak[moment] -= travel
+            leak[moment] -= self._travel[nodes, None]
         return self.prior.clip(hypotheses)
-
-    def _propagate(self, particles: Particles, generation: int) -> Floats:
-        lanes, states = particles[:2]
-        lanes[:, self._flow] *= self.fission[generation]
-        innovations = self.line.advance(self.gains, lanes, states, *self.edges[generation : generation + 2])
-        return np.vecdot(innovations, innovations)
 
 
 def _first_particles(

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pfleak.arrays import Floats, Ints, aligned_zeros
-from pfleak.estimation.bank import Elimination, eliminate
+from pfleak.estimation.bank import Elimination, eliminate_in_groups
 from pfleak.methods.sir.filter import FLOW_METERS, Draws, run_window
 from pfleak.methods.sir.grid import BankGrid, SirSettings
 from pfleak.methods.sir.leg import MeteredLeg
@@ -63,14 +63,16 @@ class Bank:
         filters = list(zip(particles, nodes.tolist(), strict=True))
         tracks, costs = np.zeros((len(nodes), len(time), len(model.taps) + 2)), [0.0] * len(nodes)
 
-        def advance(k: int, window: int) -> float:
+        def advance(group: Ints, window: int) -> list[float]:
             first, last = edges[window : window + 2]
-            costs[k] += run_window(model, draws, *filters[k], first, last, judges, tracks[k])
-            return costs[k]
+            for k in (members := group.tolist()):
+                own, node = filters[k]
+                costs[k] += run_window(model, draws, own, node, first, last, judges, tracks[k])
+            return [costs[k] for k in members]
 
-        share = self._settings.elimination_share
-        elimination = eliminate(
-            advance, len(nodes), len(edges) - 1, share=share, keep=_KEEP, margin=_MARGIN, n_jobs=self._n_jobs
+        share, count = self._settings.elimination_share, len(nodes)
+        elimination = eliminate_in_groups(
+            advance, count, count, len(edges) - 1, share, _KEEP, _MARGIN, self._n_jobs
         )
         return self._verdict(nodes, elimination, tracks)
 
