@@ -96,3 +96,12 @@ def test_a_failed_fit_loses_no_alarm(monkeypatch, caplog):
     last = reports(record, [])[-1]
     assert last.position is None and last.leak_flow == pytest.approx(record.leaks[0].leak_flow, rel=0.2)
     assert "could not be placed" in caplog.text
+
+
+def test_a_candidate_whose_model_diverges_does_not_stop_the_others(caplog):
+    record = datasets.lab.simulate(38)
+    line = record.pipeline
+    ends = [s.column for s in line.sensors if s.measures != "flow" and s.position in (0, line.length)]
+    sparse = pfleak.compress(record, line, columns=ends, seed=38).with_noise()
+    (leak,) = [event for event in pfleak.detect(sparse, line) if event.kind == "leak"]
+    assert holds(leak, record.leaks[0], 0.2 * line.length) and not caplog.text
