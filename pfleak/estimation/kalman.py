@@ -119,30 +119,25 @@ def _downdate(covariance: Floats, pending: Floats) -> None:
 
 
 def first_covariance(spread: Floats) -> Floats:
-    """Of a state with these standard deviations, with its rows padded as `fill_gains` wants them."""
+    """Of a state with these standard deviations, with its rows padded as `kalman_gains` wants them."""
     covariance = aligned_zeros(len(spread), len(spread))
     np.fill_diagonal(covariance, spread**2)
     return covariance
 
 
-def fill_gains(
-    model: LinearModel,
-    covariance: Floats,
-    first_step: int,
-    drift: Floats,
-    wander: Floats,
-    noise: Floats,
-    gains: Floats,
-    variances: Floats,
-) -> None:
-    """Fill each reading's gain and innovation variance.
+def kalman_gains(
+    model: LinearModel, covariance: Floats, first_step: int, drift: Floats, wander: Floats, noise: Floats
+) -> tuple[Floats, Floats]:
+    """Each reading's gain and innovation variance.
 
     `covariance` moves on from `first_step`, by a step for each row of `drift`. `noise` is the variance of
     each reading in those steps. The first entries after the ring are disturbances, whose change has the
     variance `drift[step, disturbance]`. The rest change by the variance `wander` each step.
     """
+    gains, variances = np.empty((len(noise), len(covariance))), np.empty(len(noise))
     pending = aligned_zeros(_READINGS_AT_ONCE, len(covariance))
     propagate(model, covariance, first_step, drift, wander, noise, gains, variances, pending)
+    return gains, variances
 
 
 @in_place_kernel
@@ -157,7 +152,7 @@ def propagate(
     variances: Floats,
     pending: Floats,
 ) -> None:
-    """The kernel of `fill_gains`. `pending` is room for the readings that await a downdate."""
+    """The kernel of `kalman_gains`. `pending` is room for the readings that await a downdate."""
     transition, outputs, extras, output_of, step_of, ring = model
     size, width, matrix, rows = len(covariance), len(transition.column), bundled(covariance), bundled(pending)
     whole = 0, matrix.shape[1]

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pfleak.arrays import Bools, Floats
-from pfleak.estimation.kalman import LinearModel, SparseRows, fill_gains, first_covariance, smooth
+from pfleak.estimation.kalman import LinearModel, SparseRows, first_covariance, kalman_gains, smooth
 from pfleak.estimation.marginal import Marginal
 from pfleak.hydraulics.characteristics import Observations
 from pfleak.hydraulics.elements import Law
@@ -226,9 +226,7 @@ class LineFilter:
             output_of=linear.output_of[start:],
             step_of=linear.step_of[start:],
         )
-        gains, variances = np.empty((len(noise), self.model.size)), np.empty(len(noise))
-        fill_gains(part, covariance, first, np.ascontiguousarray(drift), wander, noise, gains, variances)
-        return gains, variances
+        return kalman_gains(part, covariance, first, np.ascontiguousarray(drift), wander, noise)
 
     def smoothed(self, gains: Gains, innovations: Floats) -> tuple[Floats, Floats]:
         """Smoothed residuals over their noise variance, and the sources' changes over their drift."""
