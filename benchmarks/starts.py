@@ -28,10 +28,10 @@ def fixed_starts(line, gains, prior, known, alarm, positions, settings):
     nodes = np.unique(
         np.abs(positions - np.quantile(line.window.span, [[1 / 6], [1 / 2], [5 / 6]])).argmin(axis=1)
     )
-    hypotheses, travel = np.tile(known, (len(nodes), 1)), line.window.steady.chain.travel_time
+    hypotheses = np.tile(known, (len(nodes), 1))
     leaks = line.leaks_of(hypotheses)[:, -1]
     leaks["position"] = positions[nodes]
-    delays = np.abs(travel(positions[nodes])[:, None] - travel(line.window.probes.positions)).min(axis=1)
+    delays = [line.window.travel_to_sensor(position) for position in positions[nodes]]
     leaks["opens"] -= delays
     leaks["closes"] -= delays
     return Search(positions, Elimination(np.zeros((1, len(positions))), nodes), prior.clip(hypotheses))

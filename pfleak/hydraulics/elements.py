@@ -67,7 +67,7 @@ def equipment(pipeline: Pipeline) -> tuple[Element, ...]:
 def between_ends(elements: tuple[Element, ...], ends: tuple[float, float]) -> tuple[Element, ...]:
     """The elements from one of `ends` to the other, with an end before and after them."""
     inner = (element for element in elements if ends[0] <= element.position <= ends[1])
-    return Element("inlet", "end", ends[0]), *inner, Element("outlet", "end", ends[1])
+    return Element(ENDS[0], "end", ends[0]), *inner, Element(ENDS[1], "end", ends[1])
 
 
 def sites(elements: tuple[Element, ...]) -> list[list[Element]]:

@@ -134,8 +134,8 @@ class _GradeLine:
         self._chain, self._places, self._tolerances = chain, places, tolerances
         self._heads = heads + chain.integral(chain.excess_weight, places)
         # Each leg between stations has a level of its own: the weighted mean of its heads.
-        stations = np.array([element.position for element in chain.of_law(Law.SERIES)])
-        terms = (stations.searchsorted(places) == np.arange(len(stations) + 1)[:, None]) / tolerances
+        legs = np.arange(len(chain.of_law(Law.SERIES)) + 1)
+        terms = (stations_passed(chain, places) == legs[:, None]) / tolerances
         weights = np.vecdot(terms, terms)
         self._gauged = weights > 0
         self._means = terms / np.where(self._gauged, weights, 1.0)[:, None]

@@ -6,13 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from pfleak.arrays import Floats
-from pfleak.methods.evidence import LITRES, TIME_LABEL, Panel, Series
+from pfleak.methods.evidence import HEAD_CHANGE_LABEL, LITRES, TIME_LABEL, Panel, Series
 from pfleak.methods.result import Leak
 from pfleak.methods.sir.leg import INFLOW, INTERIOR, MeteredLeg
-from pfleak.methods.slow_response import (
-    SIGNIFICANT,
-    poor_fit,
-)
+from pfleak.methods.slow_response import SIGNIFICANT, poor_fit
 from pfleak.records.traces import Trace
 
 _MOST_POINTS = 600
@@ -75,7 +72,7 @@ class Track:
         marks = (("onset", leg.onset),)
         panels = (
             Panel("End flows and the fit", TIME_LABEL, "Flow (L/s)", tuple(series[:4]), marks),
-            Panel("Interior heads and the fit", TIME_LABEL, "Change of head (m)", tuple(series[4:]), marks),
+            Panel("Interior heads and the fit", TIME_LABEL, HEAD_CHANGE_LABEL, tuple(series[4:]), marks),
         )
         return tuple(panel for panel in panels if panel.series)
 
