@@ -137,10 +137,12 @@ class Tracker:
         )
         noise = np.array([sensor_noise(trace) for trace in traces])
         levels, pipeline = steady_levels(traces, first, until), self._layout.pipeline
-        # The past is too short to follow the liquid, so the line is taken as full of any mix of its products.
-        time = np.array([first, self._history.time(row)])
-        fill = LineFill(pipeline, time, leg_flows(Chain(pipeline), traces, time))
-        liquid = FrozenLiquid(fill, traces, leak.onset) if fill.varies else None
+        liquid = None
+        if len(pipeline.products) > 1:
+            # The past is too short to follow the liquid, so the line is taken as full of any mix of them.
+            time = np.array([first, self._history.time(row)])
+            fill = LineFill(pipeline, time, leg_flows(Chain(pipeline), traces, time))
+            liquid = FrozenLiquid(fill, traces, leak.onset)
         calibration = calibrate(liquid.chain if liquid else self._layout.chain, Probes(traces), levels, noise)
         uneven = _UNFOLLOWED_LIQUID * self._layout.liquid_varies
         return Window(traces, noise, calibration, liquid, least_unevenness=uneven).with_noise_floor()
