@@ -62,9 +62,10 @@ class Cavities:
     def excuse(self, start: int, row: int) -> bool:
         """Whether the line ran slack before `start`, and up to `row` has lost no more than it gained."""
         account = self._account(start, row)
-        if account and account.is_refilling:
-            self.due, self._start = row + self._rows, start
-        return bool(account and account.is_refilling)
+        if account is None or not account.is_refilling:
+            return False
+        self.due, self._start = row + self._rows, start
+        return True
 
     def ran_slack(self, row: int) -> bool:
         """Whether the line, which was full, has lately run slack. Its loss then sloshes."""

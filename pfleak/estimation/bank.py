@@ -68,7 +68,7 @@ def eliminate(
     def each(group: Ints, window: int) -> list[float]:
         (candidate,) = group.tolist()
         cost = advance(candidate, window)
-        if not isinstance(cost, float | Real):
+        if not isinstance(cost, Real):
             raise SettingError(
                 f"advance returned {type(cost).__name__} for candidate {candidate}. "
                 "Return its cost so far, as one number."

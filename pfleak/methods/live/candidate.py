@@ -19,7 +19,8 @@ from pfleak.methods.live.growing_filter import GrowingFilter
 # How far first order holds: in the opening's logarithm, and in the flow as a share of it.
 _OPENING_REACH, _FLOW_REACH = 0.7, 0.5
 _LEAST_LEFT = 1e-4  # of a particle's misfit: to explain more is round-off, as when it has diverged
-_RIDGE, _POINTS = 1e-12, 25
+_RIDGE = 1e-12
+_POINTS = 25
 
 
 class Guess(NamedTuple):
@@ -71,10 +72,9 @@ class Candidate:
         line, prior = shared.line, shared.prior
         free, leak, columns = prior.free, line.leaks_of(hypotheses[0])[0], line.model.columns["leaks"][0]
         self._place, self._opens = np.searchsorted(free, [columns["position"], columns["opens"]])
-        self._nudges = nudges_at(prior, hypotheses[0])[free]
-        probes = hypotheses[0] + np.vstack(
-            [0 * prior.nudge, np.eye(len(prior.nudge))[free] * self._nudges[:, None]]
-        )
+        nudges = nudges_at(prior, hypotheses[0])
+        self._nudges = nudges[free]
+        probes = np.vstack([hypotheses[0], hypotheses[0] + np.diag(nudges)[free]])
         self._probes, self._probe_states = line.model.encode(probes), np.tile(state, (len(probes), 1))
 
         # The leak's own parameters are believed near each particle, and the line's near their nominal values.
