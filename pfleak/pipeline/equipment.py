@@ -1,16 +1,22 @@
-"""What stands along the line, and on which side of it each sensor is."""
+"""What stands along the line and at its ends, and on which side of it each sensor is."""
 
 import math
 from collections.abc import Sequence
 from typing import Annotated, Literal
 
-from pydantic import Field
+from pydantic import Field, StrictBool
 
 from pfleak.errors import PipelineError, suggestion
 from pfleak.pipeline.sensors import Sensor
 from pfleak.pipeline.tables import Metres, TomlTable
 
 Name = Annotated[str, Field(min_length=1)]
+
+
+class End(TomlTable):
+    """The inlet or the outlet. One that is `shut` is closed throughout, so it needs no meter."""
+
+    shut: StrictBool = False
 
 
 class Station(TomlTable):

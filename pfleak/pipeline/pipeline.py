@@ -16,7 +16,7 @@ from pfleak.errors import PipelineError, suggestion
 from pfleak.files import parse_toml, require_format_version, write_text
 from pfleak.pipeline.display_units import DisplayUnits, UnitChoices
 from pfleak.pipeline.epanet import read_run
-from pfleak.pipeline.equipment import Branch, Station, attached
+from pfleak.pipeline.equipment import Branch, End, Station, attached
 from pfleak.pipeline.fluids import Fluid, Product
 from pfleak.pipeline.route import Route, load_route
 from pfleak.pipeline.sections import Section
@@ -36,7 +36,7 @@ _LISTS = {
 # Several times what the longest lines have. Beyond them the input is a mistake, and would run for days.
 _MOST_TABLES = {"section": 5000, "product": 100, "station": 500, "branch": 500, "sensor": 1000}
 _LONGEST_LINE = 1e7
-_FILE_KEYS = ("format_version", "name", "pipe", "fluid", "route", "units", *_LISTS)
+_FILE_KEYS = ("format_version", "name", "pipe", "fluid", "route", "units", "inlet", "outlet", *_LISTS)
 # Lengths given in different units rarely agree to the last digit.
 _LENGTH_TOLERANCE = 1e-3
 _SIDE_STEP = 1e-9  # of the length: enough to order a sensor and the station that it flanks
@@ -67,6 +67,8 @@ class Pipeline:
     products: tuple[Product, ...]
     stations: tuple[Station, ...]
     branches: tuple[Branch, ...]
+    inlet: End
+    outlet: End
 
     def __init__(
         self,
@@ -80,6 +82,8 @@ class Pipeline:
         products: Sequence[Mapping[str, Any] | Product] = (),
         stations: Sequence[Mapping[str, Any] | Station] = (),
         branches: Sequence[Mapping[str, Any] | Branch] = (),
+        inlet: Mapping[str, Any] | End | None = None,
+        outlet: Mapping[str, Any] | End | None = None,
         units: Mapping[str, str] | None = None,
     ) -> None:
         for key, tables in zip(_LISTS, (sections, products, stations, branches, sensors), strict=True):
@@ -106,6 +110,8 @@ class Pipeline:
             else validated(Fluid, {} if fluid is None else fluid, "[fluid]", PipelineError),
             "products": liquids,
             "route": None if route is None else load_route(route),
+            "inlet": validated(End, {} if inlet is None else inlet, "[inlet]", PipelineError),
+            "outlet": validated(End, {} if outlet is None else outlet, "[outlet]", PipelineError),
         }
         vars(self).update(fields)
         if self.length > _LONGEST_LINE:
@@ -206,6 +212,7 @@ class Pipeline:
                 )
                 if tables
             },
+            **{key: {"shut": True} for key in ("inlet", "outlet") if getattr(self, key).shut},
             "sensor": [
                 sensor.model_dump(exclude_defaults=True, exclude={"position"} if sensor.branch else None)
                 for sensor in self.sensors

@@ -53,11 +53,24 @@ def test_a_working_line_survives_its_file(tmp_path):
         ({"product": [{"name": "jet"}]}, "density: this is required"),
         ({"product": [PETROL | {"kinematic_viscosity": [[20, 4e-6], [40, 3e-6]]}]}, "in kelvin"),
         ({"product": [PETROL | {"kinematic_viscosity": [[290, 3e-6], [310, 4e-6]]}]}, "fall as it rises"),
+        ({"inlet": {"shut": "yes"}}, r"\[inlet\], shut: 'yes' is not accepted"),
+        ({"outlet": {"shutt": True}}, r"\[outlet\]: unknown key 'shutt'.*'shut'"),
+        ({"outlet": True}, r"\[outlet\]: True is not a table"),
     ],
 )
 def test_a_wrong_description_names_the_place(change, message):
     with pytest.raises(pfleak.PipelineError, match=message):
         pfleak.Pipeline.from_dict(WORKING | change)
+
+
+def test_only_a_shut_end_is_written(tmp_path):
+    line = pfleak.Pipeline.from_dict(WORKING | {"inlet": {"shut": True}, "outlet": {"shut": False}})
+    line.save(tmp_path / "line.toml")
+    loaded, plain = pfleak.Pipeline.load(tmp_path / "line.toml"), pfleak.Pipeline.from_dict(WORKING)
+    assert loaded == line != plain
+    assert (loaded.inlet.shut, loaded.outlet.shut) == (True, False)
+    assert line.to_dict() == plain.to_dict() | {"inlet": {"shut": True}}
+    assert not {"inlet", "outlet"} & set(plain.to_dict())
 
 
 def test_expansion_against_published_figures():

@@ -11,7 +11,7 @@ from pfleak.errors import SettingError, suggestion
 from pfleak.hydraulics.elements import ENDS
 from pfleak.hydraulics.simulator.branches import Branches
 from pfleak.hydraulics.simulator.controllers import HIGHEST_SPEED, WIDEST_OPENING, Control
-from pfleak.hydraulics.simulator.duty import INWARD, Duty
+from pfleak.hydraulics.simulator.duty import INWARD, Duty, lift
 from pfleak.hydraulics.simulator.schedules import Points, schedule, value_at
 from pfleak.hydraulics.simulator.solver import Moves, Solver, Steady
 from pfleak.hydraulics.simulator.stations import (
@@ -23,6 +23,7 @@ from pfleak.hydraulics.simulator.stations import (
     valve_pair,
 )
 from pfleak.hydraulics.simulator.stepping import PRESCRIBED_FLOW
+from pfleak.pipeline.pipeline import Pipeline
 from pfleak.pipeline.tables import Metres, TomlTable, quantity
 from pfleak.pipeline.validation import validated
 
@@ -51,6 +52,12 @@ class PrescribedFlow(TomlTable):
     flow: Annotated[Points, schedule("m3/s")]
 
 
+class Shut(TomlTable):
+    """A closed end. A line with two starts at rest, at the `head` that either states."""
+
+    head: Metres | None = None
+
+
 class Pump(PumpMotion):
     """A centrifugal pump with a check valve, whose parabola passes through `head` at `flow`."""
 
@@ -77,16 +84,37 @@ class Valve(ValveMotion):
     control: Control | None = None
 
 
-Boundary = Reservoir | PrescribedFlow | Pump | Valve
+Boundary = Reservoir | PrescribedFlow | Shut | Pump | Valve
 _TYPES: dict[str, type[Boundary]] = {
     "reservoir": Reservoir,
     "flow": PrescribedFlow,
+    "shut": Shut,
     "pump": Pump,
     "valve": Valve,
 }
 
 
-def parse_boundary(table: Any, place: str, usual: str) -> Boundary:
+def parse_boundaries(inlet: Any, outlet: Any, line: Pipeline) -> list[Boundary]:
+    """Both ends. By default a shut one stays closed, and a tank at the other holds the pressure up."""
+    tables, shut = [inlet, outlet], (line.inlet.shut, line.outlet.shut)
+    boundaries = [
+        _parse_boundary({} if table is None else table, place, "shut" if closed else usual)
+        for table, place, closed, usual in zip(tables, ENDS, shut, ("pump", "valve"), strict=True)
+    ]
+    heads = {end.head for end in boundaries if isinstance(end, Shut)} - {None}
+    if len(heads) > all(isinstance(end, Shut) for end in boundaries):
+        raise SettingError("head (shut): only a line shut at both ends starts at a given head. Give it once.")
+    for end in range(2):
+        if tables[end] is None and not shut[end] and isinstance(boundaries[1 - end], Shut):
+            boundaries[end] = Reservoir.model_validate({"head": _resting_head(line)})
+    return boundaries
+
+
+def _resting_head(line: Pipeline) -> float:
+    return lift(line, 0.0, 0, 1.0)[1] + _USUAL_MARGIN
+
+
+def _parse_boundary(table: Any, place: str, usual: str) -> Boundary:
     """The boundary that `table` describes; without a `type` it is of the `usual` one."""
     if not isinstance(table, Mapping):
         raise SettingError(f'{place}: {table!r} is not a table. Give one like {{"type": "{usual}"}}.')
@@ -126,7 +154,7 @@ def _own_flow(boundary: Boundary) -> float:
     """The flow that an end states, or 0. A prescribed one that starts from rest counts at its largest."""
     if isinstance(boundary, PrescribedFlow):
         return boundary.flow[0][1] or max((flow for _, flow in boundary.flow), key=abs)
-    if isinstance(boundary, Reservoir):
+    if isinstance(boundary, Reservoir | Shut):
         return 0.0
     control = boundary.control
     held = control.set_point[0][1] if control and control.set_point and control.holds == "flow" else 0.0
@@ -150,6 +178,7 @@ class Ends:
         rng: np.random.Generator,
     ) -> None:
         self._boundaries, self._solver, self._duty, self._rises = boundaries, solver, duty, rises
+        self.sealed = all(isinstance(boundary, Shut) for boundary in boundaries)
         self._flows, self._heights = duty.end_flows, solver.line.elevation[[0, -1]]
         self._densities = duty.contents.density[[0, -1]]
         machines = {end: b for end, b in enumerate(boundaries) if isinstance(b, Pump | Valve)}
@@ -204,6 +233,14 @@ class Ends:
         if isinstance(boundary, PrescribedFlow):
             along = _own_flow(boundary) if time is None else value_at(boundary.flow, time)
             return INWARD[end] * along, PRESCRIBED_FLOW
+        if isinstance(boundary, Shut):
+            if end or not self.sealed:
+                return 0.0, PRESCRIBED_FLOW
+            # Two closed ends leave the head open, so the inlet holds it until the record starts.
+            heads = [b.head for b in self._boundaries if isinstance(b, Shut) and b.head is not None]
+            closed = np.greater(0.0 if time is None else time, 0)
+            head = heads[0] if heads else _resting_head(self._duty.pipeline)
+            return np.where(closed, 0.0, head), np.where(closed, PRESCRIBED_FLOW, 0.0)
         if isinstance(boundary, Reservoir):
             return self._reservoir_head(end, 0.0 if time is None else time), 0.0
         travel = 1.0 if time is None else self._travels[end](time)
@@ -273,7 +310,7 @@ class Ends:
     def _sized_valve(self, end: int, moves: Moves) -> float:
         """The head loss with which the valve passes its flow while no leak is open."""
         place, flow, other = f"{ENDS[end]} (valve)", self._flows[end], self._boundaries[1 - end]
-        if isinstance(other, PrescribedFlow):
+        if isinstance(other, PrescribedFlow | Shut):
             return _USUAL_MARGIN
         if isinstance(other, Valve) and 1 - end not in self._head_losses:
             raise SettingError(f"{place}: with a valve at each end, give head_loss for one of them.")

@@ -66,8 +66,8 @@ class Equipment:
         return Moves(self._stations.at(time), *self._branches.at(time), self.ends.set_points(time))
 
     def steady(self, time: float, orifices: Floats, draws: Floats | None = None) -> Steady:
-        """With everything held as it is at `time`, and these leaks."""
-        moment = np.array([time])
+        """With everything held as it is at `time`, and these leaks. A sealed line is as it starts."""
+        moment = np.array([0.0 if self.ends.sealed else time])
         return self._solver.steady(self.ends.at(moment)[0], orifices, draws, self.moves(moment))
 
     def start(self, orifices: Floats, *, unsteady_friction: bool) -> None:

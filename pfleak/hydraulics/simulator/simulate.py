@@ -9,7 +9,7 @@ import numpy as np
 
 from pfleak.arrays import Floats, Ints
 from pfleak.errors import SettingError
-from pfleak.hydraulics.simulator.boundaries import parse_boundary
+from pfleak.hydraulics.simulator.boundaries import parse_boundaries
 from pfleak.hydraulics.simulator.equipment import Equipment
 from pfleak.hydraulics.simulator.grid import Grid, best_reaches, make_grid
 from pfleak.hydraulics.simulator.instruments import parse_imperfections
@@ -88,7 +88,8 @@ def simulate(
     Args:
         pipeline: A `Pipeline`, or the path of its file.
         duration: The length of the record.
-        inlet: A table whose `type` is "pump" (the default), "reservoir", "flow" or "valve".
+        inlet: A table whose `type` is "pump" (the default), "reservoir", "flow", "valve" or "shut".
+            An end that the pipeline calls shut is "shut" by default.
         outlet: The same, with "valve" the default. With neither, the liquid moves at 1 m/s.
         stations: A table by name: a pump's `head` and `speed`, or a valve's `head_loss` and `opening`.
         branches: A table by name: `flow` or `share`, negative for an injection, and `opening`.
@@ -123,10 +124,7 @@ def simulate(
     line = as_pipeline(pipeline)
     if not line.sensors:
         raise SettingError("simulate: the pipeline has no sensor to record. Add a [[sensor]] table.")
-    boundaries = [
-        parse_boundary({} if table is None else table, place, usual)
-        for table, place, usual in ((inlet, "inlet", "pump"), (outlet, "outlet", "valve"))
-    ]
+    boundaries = parse_boundaries(inlet, outlet, line)
     products = parse_batches(batches, line)
     heat = None if temperature is None else validated(Temperature, temperature, "temperature", SettingError)
     elements = _working_elements(line, heat, settings)
