@@ -25,7 +25,7 @@ docs: .venv/.installed-docs  ## Build the manual in build/site; a broken link fa
 	$(BIN)/mkdocs build
 
 bench: .venv/.installed-bench  ## Run every benchmark; the machine should be otherwise idle
-	status=0; for script in $(filter-out %/timing.py %/records.py,$(wildcard benchmarks/*.py)); do \
+	status=0; for script in $(filter-out %/timing.py %/records.py %/archives.py,$(wildcard benchmarks/*.py)); do \
 		$(BIN)/python $$script || status=1; \
 	done; exit $$status
 

@@ -11,6 +11,8 @@ import warnings
 from dataclasses import replace
 
 import numpy as np
+from archives import DAY, HOUR, schedule
+from fleet import score
 from joblib import Parallel, delayed
 from timing import finish
 
@@ -18,7 +20,7 @@ import pfleak
 from pfleak import datasets
 from pfleak.datasets.working_presets import DIESEL, PETROL, STEEL, branch_meter, end_sensors
 
-HOUR, DAY, WEEK = 3600, 86_400, 604_800
+WEEK = 7 * DAY
 LEAKY_WEEKS = 4
 
 
@@ -32,19 +34,6 @@ def products_line():
         table | {"name": "products", "product": [DIESEL, PETROL], "branch": [branch]}
     )
     return replace(datasets.stations, pipeline=line, duration=WEEK, sample_rate=1 / 4, reaches=32, head=70)
-
-
-def schedule(rng, every, low, high, stops=(), lead=0):
-    """A setting that moves about `every` seconds, and is zero during `stops`, from `lead` seconds early."""
-    starts = np.cumsum(rng.uniform(0.2 * every, 1.8 * every, int(2 * WEEK / every)))
-    levels = [1, *rng.uniform(low, high, len(starts))]
-    times = np.column_stack([starts, starts + rng.uniform(10, 90, len(starts))]).ravel()
-    edges = np.ravel(
-        [(stop - lead, stop - lead + 100, start + lead, start + lead + 100) for stop, start in stops]
-    )
-    both = np.union1d(times, edges)
-    running = np.interp(both, edges, [1, 0, 0, 1] * len(stops))
-    return np.column_stack([both, running * np.interp(both, times, np.repeat(levels, 2)[1:-1])]).tolist()
 
 
 def week(seed, leaking=False):
@@ -73,11 +62,11 @@ def week(seed, leaking=False):
         seed,
         leaks=leaks if leaking else [],
         inlet={"type": "pump", "flow": rig.flow, "margin": rig.head, "wander": 3e-4}
-        | {"speed": schedule(rng, 8 * HOUR, 0.95, 1.04, stops)},
-        outlet={"type": "valve", "opening": schedule(rng, 8 * HOUR, 0.8, 1.1, stops, lead=30)},
-        stations={name: {"speed": schedule(rng, 8 * HOUR, 0.94, 1.04, stops)} for name in ("S1", "S2")}
-        | {"S3": {"opening": schedule(rng, 12 * HOUR, 0.8, 1.1, stops, lead=30)}},
-        branches={"B1": {"share": 0.12, "opening": schedule(rng, 12 * HOUR, 0, 1.3, stops, lead=60)}},
+        | {"speed": schedule(rng, WEEK, 8 * HOUR, 0.95, 1.04, stops)},
+        outlet={"type": "valve", "opening": schedule(rng, WEEK, 8 * HOUR, 0.8, 1.1, stops, lead=30)},
+        stations={name: {"speed": schedule(rng, WEEK, 8 * HOUR, 0.94, 1.04, stops)} for name in ("S1", "S2")}
+        | {"S3": {"opening": schedule(rng, WEEK, 12 * HOUR, 0.8, 1.1, stops, lead=30)}},
+        branches={"B1": {"share": 0.12, "opening": schedule(rng, WEEK, 12 * HOUR, 0, 1.3, stops, lead=60)}},
         batches={
             "fill": "diesel",
             "entering": [[t, ("petrol", "diesel")[k % 2]] for k, t in enumerate(changes)],
@@ -90,13 +79,8 @@ def week(seed, leaking=False):
 def alarms(seed, leaking):
     """The delay of the alarm for each true leak, NaN if there was none; and the onsets of the false ones."""
     warnings.simplefilter("ignore")
-    record = week(seed, leaking)
-    found = [e for e in pfleak.detect(record, record.pipeline, positions=False) if e.kind == "leak"]
-    matches = [
-        next((e for e in found if abs(e.onset - leak.onset) < leak.duration), None) for leak in record.leaks
-    ]
-    delays = [e.alarm - leak.onset if e else np.nan for e, leak in zip(matches, record.leaks, strict=True)]
-    return delays, [(seed, round(event.onset)) for event in found if event not in matches]
+    delays, false = score(week(seed, leaking), early=np.inf)
+    return delays, [(seed, onset) for onset in false]
 
 
 if __name__ == "__main__":
