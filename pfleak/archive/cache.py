@@ -15,7 +15,7 @@ from pfleak.errors import RecordError
 from pfleak.files import write_text
 from pfleak.parallel import run_all
 
-FORMAT_VERSION = 3  # of a scan's folder. It is in every key, so another version's work is done again.
+FORMAT_VERSION = 4  # of a scan's folder. It is in every key, so another version's work is done again.
 _MISSING = object()
 _BAR = "{l_bar}{bar}| {n_fmt}/{total_fmt} [{elapsed}<{remaining}]"
 

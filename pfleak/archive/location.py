@@ -9,23 +9,28 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from pfleak.archive.cache import Job
+from pfleak.archive.clock import delayed
 from pfleak.archive.daily_totals import Day
 from pfleak.archive.stream import Stream
+from pfleak.detection.survey import DetectorRun, with_run
 from pfleak.errors import PfleakError
 from pfleak.hydraulics.chain import Chain
 from pfleak.hydraulics.line_fill import LineFill
 from pfleak.hydraulics.steady import SteadyState
 from pfleak.hydraulics.time_scales import TimeScales
-from pfleak.methods.locate import locate
+from pfleak.methods.locate import locate_in
+from pfleak.methods.plain import jsonable
 from pfleak.methods.result import Result
 from pfleak.pipeline.pipeline import Pipeline
 from pfleak.preparation.events import Event
 from pfleak.preparation.window import Lengths
+from pfleak.records.record import Record
 from pfleak.records.traces import is_hydraulic
 
 _USUAL_SPEED = 1.0  # m/s, where no meter gives the flow
 _RESIDENCES = 1.25  # how far the liquid is followed each way: the flow may have been lower than that day's
 _MOST_FOLLOWED_SAMPLES = 200_000  # each way: two days at 1 Hz, and some tens of megabytes
+_NEAR_TRANSITS, _NEAR_SAMPLES = 2, 10  # how far a fit may move the detector's times: by travel and opening
 
 
 class _Extent(NamedTuple):
@@ -34,6 +39,7 @@ class _Extent(NamedTuple):
     lengths: Lengths
     scales: TimeScales
     following: float
+    period: float
 
     @classmethod
     def of(cls, line: Pipeline, day: Day) -> "_Extent":
@@ -44,10 +50,17 @@ class _Extent(NamedTuple):
         lengths, following = Lengths.of(scales, day.shortest_period), 0.0
         if not all(map(is_hydraulic, line.sensors)):
             residence = LineFill(line, np.zeros(1), np.full((1, legs), flow)).residence
-            following = min(
-                _RESIDENCES * residence + lengths.after, _MOST_FOLLOWED_SAMPLES * day.shortest_period
-            )
-        return cls(lengths, scales, following)
+            following = _RESIDENCES * residence + lengths.after
+        return cls(lengths, scales, following, day.shortest_period)
+
+    @property
+    def most(self) -> float:
+        """How far a window may be widened each way."""
+        return _MOST_FOLLOWED_SAMPLES * self.period
+
+    @property
+    def near(self) -> float:
+        return _NEAR_TRANSITS * self.scales.transit + _NEAR_SAMPLES * self.period
 
     @property
     def calm(self) -> float:
@@ -77,15 +90,34 @@ def locate_job(
         notes.append(
             f"Its duration and volume include {unseen:,.0f} s without samples, when it may have been shut."
         )
-    task = _Locating(stream.between(first, last), baseline, leak, tuple(notes), options)
-    facts = (leak.onset, leak.alarm, leak.end, leak.leak_flow, notes, options, baseline and baseline.key())
-    return Job(task.window.key("locate", facts), task, Result.save, Result.load)
+    window = stream.between(first, last)
+    nearby = _within(events, baseline.first if baseline else window.first, window.last)
+    task = _Locating(window, baseline, leak, nearby, extent.near, tuple(notes), options)
+    facts = (jsonable((leak, *nearby)), extent.near, notes, options, baseline and baseline.key())
+    return Job(window.key("locate", facts), task, Result.save, Result.load)
+
+
+def _within(events: Sequence[Event], first: float, last: float) -> list[Event]:
+    """As that stretch shows them. What began earlier is its usual state, but for a fault that passes."""
+    return [
+        replace(event, onset=max(event.onset, first), end=event.end if _end(event) <= last else None)
+        for event in events
+        if event.onset <= last and max(event.onset, (event.fault and event.end) or 0.0) >= first
+    ]
+
+
+def _run_on(record: Record, start: float, events: Sequence[Event]) -> DetectorRun:
+    """The scan's own run, on the clock of a record that begins `start` seconds into the archive."""
+    return DetectorRun([delayed(event, -start) for event in _within(events, start, start + record.duration)])
 
 
 def _window(leak: Event, others: Sequence[Event], extent: _Extent) -> tuple[float, float]:
     """It takes in leaks that open at about the same time, and stops short of the changes of all others."""
     (before, after, after_closing), calm, transit = extent.lengths, extent.calm, extent.scales.transit
-    first = leak.onset - before
+    # A leak that opened in an upset is placed from the calm levels on both sides of it.
+    calms = [leak.evidence.get(name, leak.onset) for name in ("calm_until", "calm_from")]
+    until, since = (leak.onset + np.clip(np.subtract(calms, leak.onset), -extent.most, extent.most)).tolist()
+    first = until - before
     earlier = [other for other in others if other.onset < leak.onset]
     for other in reversed(earlier):
         if _end(other) > leak.onset and other.onset > first - calm:
@@ -95,19 +127,20 @@ def _window(leak: Event, others: Sequence[Event], extent: _Extent) -> tuple[floa
     changes = [_end(other) for other in earlier if other.onset < first and _end(other) > leak.onset]
     changes += [other.onset for other in others if other.onset > min(leak.onset + calm / 3, _end(leak))]
     stops = [max(change - transit, leak.onset + transit) for change in changes]
-    return first, min(leak.onset + after, _end(leak) + after_closing, *stops)
+    return first, min(max(since, leak.onset) + after, _end(leak) + after_closing, *stops)
 
 
 def _with_line_fill(
     first: float, last: float, leak: Event, others: Sequence[Event], extent: _Extent
 ) -> tuple[float, float]:
     """Widened until the gauges have seen all the liquid that is in the line as the leak opens."""
-    start = leak.onset - extent.following
+    following = min(extent.following, extent.most)
+    start = leak.onset - following
     for other in others:
         # A record that starts within a leak would make its closing look like a gain.
         if other.onset - extent.calm < start < _end(other) + extent.calm and other.end is not None:
             start = other.end + extent.calm
-    return min(first, start), max(last, leak.onset + extent.following)
+    return min(first, start), max(last, leak.onset + following)
 
 
 def _end(event: Event) -> float:
@@ -131,6 +164,8 @@ class _Locating:
     window: Stream
     baseline: Stream | None
     event: Event
+    events: Sequence[Event]
+    near: float
     notes: tuple[str, ...]
     options: dict[str, Any]
 
@@ -142,53 +177,43 @@ class _Locating:
         except (PfleakError, ArithmeticError, np.linalg.LinAlgError) as error:
             result = Result(
                 detected=True,
-                leak_flow=event.leak_flow,
-                onset=0.0,
-                onset_time=event.onset_time,
                 warnings=(f"The leak could not be located: {error}",),
                 method="pf",
                 pipeline=self.window.pipeline,
             )
-        leak = result.leaks[0]
-        # A fit that finds no position says nothing sound of the time or the size either.
-        if leak.position is None:
-            leak = replace(
-                leak,
-                onset=event.onset - start,
-                onset_time=event.onset_time,
-                leak_flow=event.leak_flow,
-                duration=None,
-                orifice_coefficient=None,
-            )
-        duration = None if event.end is None else leak.duration or event.end - start - (leak.onset or 0.0)
+        leak, warnings = result.leaks[0], (*self.notes, *result.warnings)
+        onset, end = start + (leak.onset or 0.0), _end(event)
+        fitted_end, miss = onset + (leak.duration or math.inf), abs(onset - event.onset)
+        if leak.position is None:  # Such a fit says nothing sound of the times or the size either.
+            leak, onset = replace(leak, leak_flow=event.leak_flow, orifice_coefficient=None), event.onset
+        elif miss > self.near or onset > event.alarm:
+            onset = event.onset
+            if miss > self.near + event.alarm - event.onset:
+                warnings += (f"The fit starts {miss:,.0f} s from the detected onset, so doubt it.",)
+        elif abs(fitted_end - end) <= self.near:
+            end = fitted_end
+        clock = self.window.clock.timestamp(onset)
         return replace(
             result,
-            leaks=(replace(leak, duration=duration),),
-            warnings=(*self.notes, *result.warnings),
+            leaks=(replace(leak, onset=onset - start, onset_time=clock, duration=end - onset),),
+            warnings=warnings,
             settings={**result.settings, "window_start": start},
         )
 
     def _located(self) -> tuple[Result, float]:
-        """The window's own detector is trusted if it finds this leak, as it then finds its neighbours too."""
-        event, pipeline = self.event, self.window.pipeline
         record, start = self.window.record()
-        onset = max(event.onset - start, 0.0)
-        tolerance = (max(event.alarm - event.onset, 0.0) if event.onset else 0.0) + 2 * pipeline.transit_time
-        attempts: list[dict[str, Any]] = [
-            {"between": (onset - tolerance, onset + tolerance)},
-            {"onset": onset},
-        ]
+        # Samples may begin only after the leak, which is then open from the first.
+        onset = max(self.event.onset, start)
+        events = [replace(e, onset=onset) if e.number == self.event.number else e for e in self.events]
+        run = _run_on(record, start, events)
+        options = self.options | {"between": (onset - start, onset - start)}
+        rank = sum(event.kind == "leak" and event.number < self.event.number for event in run.events)
         if self.baseline:
-            attempts = [{"onset": 0.0, "baseline": self.baseline.record()[0]}]
-        for known in attempts:
-            result = locate(record, pipeline, **self.options, **known)
-            misses = [abs((leak.onset or 0.0) - onset) for leak in result.leaks]
-            if misses and ("onset" in known or min(misses) <= tolerance):
-                nearest, warnings = result.leaks[int(np.argmin(misses))], result.warnings
-                if min(misses) > tolerance:
-                    warnings += (
-                        f"The fit starts {min(misses):,.0f} s from the detected onset, so doubt it.",
-                    )
-                return replace(result, leaks=(nearest,), warnings=warnings), start
-        reason = f" {result.warnings[0]}" if result.verdict == "cannot tell" else ""
-        raise PfleakError(f"the samples around it do not show it.{reason}")
+            before, first = self.baseline.record()
+            earlier = _run_on(before, first, self.events)
+            options, rank = self.options | {"onset": 0.0, "baseline": with_run(before, earlier)}, 0
+        result = locate_in(record, self.window.pipeline, "pf", options, run)
+        if rank >= len(result.leaks):
+            reason = f" {result.warnings[0]}" if result.verdict == "cannot tell" else ""
+            raise PfleakError(f"the samples around it do not show it.{reason}")
+        return replace(result, leaks=(result.leaks[rank],)), start

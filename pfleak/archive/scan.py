@@ -66,8 +66,8 @@ def scan(
         **read_options: Those of `pfleak.read`.
 
     Returns:
-        A row per leak in SI units, with `onset_time`, `duration`, `position`, `leak_flow` and `volume` among
-        the columns. Its `attrs` hold the `verdict` ("leak", "no leak" or "cannot tell"), the
+        A row per leak in SI units, with `onset_time`, `alarm_time`, `duration`, `position`, `leak_flow` and
+        `volume` among the columns. Its `attrs` hold the `verdict` ("leak", "no leak" or "cannot tell"), the
         `unwatched_hours` summed over the lines, and the `warnings`. No rows is no all-clear without these.
 
     Raises:
@@ -98,7 +98,7 @@ def scan(
             parallel_config("threading", n_jobs=threads) if threads else workers(n_jobs, scheduler)
         )
         cache = Cache(folder.cache, progress, processes)
-        scans = scan_lines(lines, folder.store, cache, parallel=processes or threads > 1, **method)
+        scans = scan_lines(lines, folder.store, cache, **method)
         found = tables(scans)
         if path is not None:
             folder.fill(scans, found, settings, excel)

@@ -1,7 +1,7 @@
 """The stages of a scan, run over all its lines at once."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import islice
@@ -16,10 +16,10 @@ from pfleak.archive.daily_totals import Day, day_streams, tally_job
 from pfleak.archive.held_values import held_across_files
 from pfleak.archive.inputs import ArchivedLine
 from pfleak.archive.location import locate_job
-from pfleak.archive.partitions import Partitions
 from pfleak.archive.reading import read_lines, without_strays
 from pfleak.archive.stream import Blank, Stream
-from pfleak.detection.survey import monitored, standing_leaks
+from pfleak.detection.leaks import Change
+from pfleak.detection.survey import DetectorRun, run_over
 from pfleak.detection.unwatched import (
     MOSTLY,
     NOTABLE,
@@ -30,26 +30,25 @@ from pfleak.detection.unwatched import (
     unwatched_warning,
 )
 from pfleak.errors import RecordError
+from pfleak.methods.live.monitor import Monitor
 from pfleak.methods.plain import jsonable
 from pfleak.methods.result import Result, Verdict
 from pfleak.preparation.events import Event
-from pfleak.preparation.screening import screened
 from pfleak.preparation.time_axis import brevity_warning, check_time_axis, too_brief
-from pfleak.records.dates import HOUR
+from pfleak.records.dates import DAY, HOUR
 from pfleak.records.quality import DOUBTFUL_CODE
+from pfleak.records.record import Record
 from pfleak.records.request import IDLE_OPTION, READ_OPTIONS
 from pfleak.records.samples import MOST_CLASHES
 from pfleak.records.strays import STRAY_ROWS
 from pfleak.records.zones import could_be_change, skipped_hour
 
 _LEAST_COVERAGE = 0.5
-_CLOSING_SAMPLES = 20_000  # enough to learn the noise over hours, in a fraction of a second
-_OPENING_SAMPLES = 30_000  # more than `standing_leaks` looks at
 
 
 @dataclass
 class LineScan:
-    """What a scan found on one line. `results` has one for each leak among `events`.
+    """What a scan found on one line. `results` has one for each of `leaks`.
 
     Attributes:
         mistake: What is so wrong with the pipeline file that no loss can be believed.
@@ -67,6 +66,10 @@ class LineScan:
     mistake: str | None = None
     blindness: str | None = None
     smallest_leak: float | None = None
+
+    @property
+    def leaks(self) -> list[Event]:
+        return [event for event in self.events if event.kind == "leak"]
 
     @property
     def verdict(self) -> Verdict:
@@ -98,7 +101,6 @@ def scan_lines(
     store: Path,
     cache: Cache,
     *,
-    parallel: bool,
     false_alarms_per_year: float,
     seed: int,
 ) -> list[LineScan]:
@@ -114,32 +116,23 @@ def scan_lines(
         scanned.mistake, warnings = level_checks(scanned.stream, scanned.days, cache)
         scanned.warnings += warnings
 
-    partitions = [Partitions(scanned.stream, scanned.days, false_alarms_per_year) for scanned in scans]
-    if parallel:
-        cache.all("Detecting", [job for each in partitions for job in each.fresh_jobs()], compiles=True)
-    for scanned, each in zip(scans, partitions, strict=True):
-        scanned.events = each.events(cache)
+    for scanned, run in zip(scans, _detector_runs(scans, cache, false_alarms_per_year), strict=True):
         scanned.mistake = scanned.mistake or swapped_meters(
-            scanned.stream, scanned.days, sorted(each.changes), false_alarms_per_year, cache
+            scanned.stream, scanned.days, run.changes, false_alarms_per_year, cache
         )
-        if scanned.mistake:
-            scanned.events = [event for event in scanned.events if event.leak_flow is None]
-        else:
-            scanned.events = [*_open_from_the_start(scanned, cache), *scanned.events]
+        scanned.events = [event for event in run.events if not scanned.mistake or event.leak_flow is None]
+        scanned.smallest_leak = run.smallest_leak
         _note_unwatched(scanned)
         scanned.warnings += _skipped_hours(scanned)
         scanned.stream = replace(scanned.stream, blanks=_frozen(scanned.events))
     _tally(scans, cache)  # Only the days with a frozen sensor are done again.
 
     options = {"false_alarms_per_year": false_alarms_per_year, "seed": seed}
-    jobs = [
-        [locate_job(s.stream, e, s.events, s.day_at(e.onset), options) for e in s.events if e.kind == "leak"]
-        for s in scans
-    ]
+    jobs = [[locate_job(s.stream, e, s.events, s.day_at(e.onset), options) for e in s.leaks] for s in scans]
     for scanned, results in zip(scans, _by_line(cache, "Locating", jobs, compiles=True), strict=True):
         scanned.results = results
-        if scanned.verdict == "no leak":
-            scanned.smallest_leak = cache.one(_threshold_job(scanned, false_alarms_per_year))
+        if scanned.verdict != "no leak":
+            scanned.smallest_leak = None
     return scans
 
 
@@ -155,30 +148,38 @@ def _tally(scans: Sequence[LineScan], cache: Cache) -> None:
         scanned.days = list(map(Day.of, days, own))
 
 
-def _open_from_the_start(scanned: LineScan, cache: Cache) -> list[Event]:
-    """The leak that the opening samples show with no step, as in `detect`."""
-    day = scanned.day_at(0.0)
-    opening = scanned.stream.between(0.0, day.start + _OPENING_SAMPLES * day.shortest_period)
-    events = [event for event in scanned.events if event.onset < opening.last]
-    job = Job(opening.key("standing", *map(jsonable, events)), partial(_standing_reports, opening, events))
-    return [replace(Event(**report), onset_time=opening.clock.timestamp(0.0)) for report in cache.one(job)]
+def _detector_runs(scans: Sequence[LineScan], cache: Cache, rate: float) -> Iterator[DetectorRun]:
+    """One pass over each line. Several lines run side by side, and a single one shows its progress by day."""
+
+    def job(stream: Stream, reached: Callable[[float], Any] | None = None) -> Job:
+        return Job(stream.key("detect", rate), partial(_watched, stream, rate, reached))
+
+    streams = [scanned.stream for scanned in scans]
+    if len(streams) > 1:
+        runs = cache.all("Detecting", list(map(job, streams)), compiles=True)
+    else:
+        with cache.bar("Detecting", math.ceil(streams[0].last / DAY)) as bar:
+            runs = [cache.one(job(streams[0], lambda time: bar.update(int(time / DAY) - bar.n)))]
+    for stream, (reports, smallest, changes) in zip(streams, runs, strict=True):
+        events = [
+            Event(**report | {"number": number, "onset_time": stream.clock.timestamp(report["onset"])})
+            for number, report in enumerate(reports, 1)
+        ]
+        yield DetectorRun(events, smallest, sorted(Change(*change) for change in changes))
 
 
-def _standing_reports(opening: Stream, events: Sequence[Event]) -> list[Any]:
-    return [
-        jsonable(leak) for leak in standing_leaks(screened(opening.record()[0], opening.pipeline, events))
-    ]
+def _watched(stream: Stream, rate: float, reached: Callable[[float], Any] | None) -> list[Any]:
+    """A monitor's run over the whole stream, as JSON. It tells each second that it has `reached`."""
 
+    def batches() -> Iterator[Record]:
+        for batch in stream.batches():
+            yield batch
+            if reached:
+                reached(batch.origin + batch.duration)
 
-def _threshold_job(scanned: LineScan, rate: float) -> Job:
-    """The alarm's threshold, with the noise of the archive's last samples."""
-    last = scanned.stream.last
-    closing = scanned.stream.between(last - _CLOSING_SAMPLES * scanned.day_at(last).shortest_period, last)
-    return Job(closing.key("threshold", rate), partial(_threshold, closing, rate))
-
-
-def _threshold(closing: Stream, rate: float) -> float | None:
-    return monitored(closing.record()[0], closing.pipeline, rate).smallest_leak
+    monitor = Monitor(stream.pipeline, false_alarms_per_year=rate, positions=False)
+    run = run_over(monitor, stream.pipeline, batches())
+    return [list(map(jsonable, run.events)), run.smallest_leak, run.changes]
 
 
 def _note_unwatched(scanned: LineScan) -> None:

@@ -14,9 +14,9 @@ from pfleak.preparation.events import Event
 Row = dict[str, Any]
 _COLUMNS: dict[str, dict[str, Any]] = {
     "leaks": {
-        "line": str, "leak": int, "onset_time": None, "onset": float, "duration": float, "ongoing": bool,
-        "position": float, "position_low": float, "position_high": float, "leak_flow": float, "volume": float,
-        "orifice_coefficient": float, "longitude": float, "latitude": float, "warnings": str,
+        "line": str, "leak": int, "onset_time": None, "alarm_time": None, "onset": float, "duration": float,
+        "ongoing": bool, "position": float, "position_low": float, "position_high": float, "leak_flow": float,
+        "volume": float, "orifice_coefficient": float, "longitude": float, "latitude": float, "warnings": str,
     },
     "events": {
         "line": str, "onset_time": None, "onset": float, "duration": float, "kind": str, "sensor": str,
@@ -85,11 +85,12 @@ def _duration(event: Event) -> float | None:
 
 
 def _leak_rows(scanned: LineScan) -> Iterator[Row]:
-    for leak, result in zip(archive_leaks(scanned), scanned.results, strict=True):
+    for leak, result, event in zip(archive_leaks(scanned), scanned.results, scanned.leaks, strict=True):
         first, last, flow = _loss(scanned, leak.onset, leak.duration, leak.leak_flow)
         low, high = leak.position_interval or (None, None)
         longitude, latitude = leak.coordinates or (None, None)
         yield vars(leak) | {
+            "alarm_time": scanned.stream.clock.timestamp(event.alarm),
             "duration": last - first,
             "ongoing": leak.duration is None,
             "position_low": low,

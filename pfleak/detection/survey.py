@@ -1,7 +1,9 @@
 """The detector's run over a whole record, which every method starts from."""
 
 import math
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from itertools import chain
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -18,34 +20,59 @@ _OPENING_ROWS = 20_000  # more would add nothing to the levels of a leak that wa
 
 
 class DetectorRun(NamedTuple):
-    """What the detector made of a whole record: its events by onset, its steps, and its threshold in m³/s."""
+    """What the detector made of a whole record: its events by onset, its threshold in m³/s, and its steps."""
 
     events: list[Event]
-    changes: list[Change]
-    smallest_leak: float | None
+    smallest_leak: float | None = None
+    changes: Sequence[Change] = ()
 
 
-# `locate` and then its method ask about the same record, so each record's latest run is kept while it lives.
-_RUNS: WeakKeyDictionary[Record, tuple[Pipeline, float, DetectorRun]] = WeakKeyDictionary()
+# `locate` and then its method ask about the same record, so each record's run is kept while it lives.
+_RUNS: WeakKeyDictionary[Record, DetectorRun] = WeakKeyDictionary()
 
 
 def survey(
     record: Record, pipeline: Pipeline, false_alarms_per_year: float = FALSE_ALARMS_PER_YEAR
 ) -> SoundRecord:
     """The record's sound samples with the events of `detect`: what every method starts from."""
-    sound = screened(record, pipeline, monitored(record, pipeline, false_alarms_per_year).events)
-    return replace(sound, events=[*standing_leaks(sound), *sound.events])
+    return screened(record, pipeline, monitored(record, pipeline, false_alarms_per_year).events)
+
+
+def monitored(record: Record, pipeline: Pipeline, false_alarms_per_year: float) -> DetectorRun:
+    """The run that the record was given by `with_run`, or else a new one."""
+    return _RUNS.get(record) or run_over(Detector(pipeline, false_alarms_per_year), pipeline, [record])
+
+
+def with_run(record: Record, run: DetectorRun) -> Record:
+    """The same samples, on which `survey` and `monitored` give `run` and leave the detector idle."""
+    record = replace(record)
+    _RUNS[record] = run
+    return record
+
+
+def run_over(detector: Detector, pipeline: Pipeline, records: Iterable[Record]) -> DetectorRun:
+    """A new detector's run over the parts of a stream, in order. Only the first part stays in memory."""
+    parts = iter(records)
+    first = next(parts)
+    events = run_through(detector, chain([first], parts))
+    events = [*opening_leaks(first, pipeline, events), *events]
+    return DetectorRun(events, smallest_leak(detector), loss_changes(detector))
+
+
+def run_through(detector: Detector, records: Record | Iterable[Record]) -> list[Event]:
+    """The last report of each event in a whole stream, by onset."""
+    reports = map(detector.update, [records] if isinstance(records, Record) else records)
+    latest = {event.number: event for event in chain.from_iterable(reports)}
+    latest |= {event.number: event for event in detector.finish()}
+    return sorted(latest.values(), key=lambda event: event.onset)
 
 
 def opening_leaks(record: Record, pipeline: Pipeline, events: list[Event]) -> list[Event]:
-    """`standing_leaks`, without screening more of a long record than its start."""
-    opening = record.between(0, record.time[:_OPENING_ROWS][-1]) if len(record) > _OPENING_ROWS else record
-    return standing_leaks(screened(opening, pipeline, events))
-
-
-def standing_leaks(sound: SoundRecord) -> list[Event]:
     """The leak that was open from the first sample, if the steady levels show one."""
-    until = min(sound.leaks[0].onset if sound.leaks else math.inf, sound.record.time[:_OPENING_ROWS][-1])
+    if len(record) > _OPENING_ROWS:
+        record = record.between(0, record.time[_OPENING_ROWS - 1])
+    sound = screened(record, pipeline, events)
+    until = min(sound.leaks[0].onset if sound.leaks else math.inf, record.time[-1])
     opening = between(sound.traces, -math.inf, until)
     if len(opening) < len(sound.traces) or sum(trace.kind == "flow" for trace in opening) < 2:
         return []
@@ -67,22 +94,3 @@ def standing_leaks(sound: SoundRecord) -> list[Event]:
             state="shut in" if start.at_rest else "flowing",
         )
     ]
-
-
-def monitored(record: Record, pipeline: Pipeline, false_alarms_per_year: float) -> DetectorRun:
-    """The detector's run over the record, made once."""
-    known = _RUNS.get(record)
-    if not (known and known[0] is pipeline and known[1] is false_alarms_per_year):
-        known = _RUNS[record] = pipeline, false_alarms_per_year, _run(record, pipeline, false_alarms_per_year)
-    return known[2]
-
-
-def run_through(detector: Detector, record: Record) -> list[Event]:
-    """The last report of each event in a whole record, by onset."""
-    latest = {event.number: event for event in detector.update(record) + detector.finish()}
-    return sorted(latest.values(), key=lambda event: event.onset)
-
-
-def _run(record: Record, pipeline: Pipeline, false_alarms_per_year: float) -> DetectorRun:
-    detector = Detector(pipeline, false_alarms_per_year)
-    return DetectorRun(run_through(detector, record), loss_changes(detector), smallest_leak(detector))

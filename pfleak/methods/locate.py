@@ -13,7 +13,7 @@ import numpy as np
 
 from pfleak.arrays import median
 from pfleak.detection.detector import FALSE_ALARMS_PER_YEAR
-from pfleak.detection.survey import monitored
+from pfleak.detection.survey import DetectorRun, monitored, with_run
 from pfleak.detection.swapped_meters import swap_evidence, swap_warning
 from pfleak.detection.unwatched import is_dead, is_mostly_still, unwatched_in
 from pfleak.errors import FitError, MethodError, SettingError, suggestion
@@ -74,30 +74,42 @@ def locate(
     """
     require_count("seed", seed, 0)
     worker_count(n_jobs)
-    function, name = method_function(method), method_name(method)
     read_options = {key: options.pop(key) for key in READ_OPTIONS if key in options}
-    accepted = _accepted_options(function, name, options)
+    accepted = _accepted_options(method_function(method), method_name(method), options)
     options |= {key: value for key, value in (("seed", seed), ("n_jobs", n_jobs)) if key in accepted}
 
     line = as_pipeline(pipeline)
-    # A record of its own, so that the detector's run on it lasts no longer than this call.
+    # A record of its own, in case a method that was given a run calls this with another pipeline.
     record = replace(_record(data, line, read_options))
+    if options.get("baseline") is not None:
+        options["baseline"] = _record(options["baseline"], line, read_options)
+    return locate_in(record, line, method, options)
+
+
+def locate_in(
+    record: Record,
+    line: Pipeline,
+    method: str | Method,
+    options: dict[str, Any],
+    run: DetectorRun | None = None,
+) -> Result:
+    """`locate` on inputs that are already read. Given the detector's `run`, it makes none of its own."""
+    function, name = method_function(method), method_name(method)
     warnings, mixup = list(record.warnings), None
     try:
         warnings += _checks(record, line)
     except MeterMixup as error:
         warnings.append(mixup := str(error))
-    if options.get("baseline") is not None:
-        baseline = options["baseline"] = _record(options["baseline"], line, read_options)
+    if (baseline := options.get("baseline")) is not None:
         warnings += [f"Baseline: {text}" for text in (*baseline.warnings, *_checks(baseline, line))]
 
     # Whoever says that a leak is open from the start has another cause for the imbalance.
-    if mixup and options.get("baseline") is None and options.get("onset") != 0:
+    if mixup and baseline is None and options.get("onset") != 0:
         result, events = cannot_tell(mixup), []
     else:
         rate = (options if name in METHODS else {}).get("false_alarms_per_year", FALSE_ALARMS_PER_YEAR)
-        result = _answer(function, name, record, line, rate, options)
-        events = monitored(record, line, rate).events
+        run = run or monitored(record, line, rate)
+        result, events = _answer(function, name, with_run(record, run), line, rate, options), run.events
     found, undecided = traces(record, line), result.verdict == "cannot tell"
     reason = result.warnings[:1] if undecided else ()
     warnings = [*reason, *warnings, *result.warnings, *_about_unmetered_branches(result, found, line)]
@@ -156,13 +168,13 @@ def _answer(
     unwatched = unwatched_in(record, line, run.events)
     if is_dead(record, line) and not has_baseline:
         return unwatched_result(record, unwatched)
-    alarms = [event for event in run.events if event.kind == "leak"]
-    left = alarms[_MOST_PLACED:]
-    part = record.between(0, (alarms[_MOST_PLACED - 1].onset + left[0].onset) / 2) if left else record
-    if warning := swap_warning(line, [swap_evidence(part, line, rate)], lenient=True):
+    if warning := swap_warning(line, [swap_evidence(record, line, rate)], lenient=True):
         return cannot_tell(warning)
-    if own or options.get("onset") is not None:  # Neither works through the alarms.
-        part, left = record, []
+    alarms, part = [event for event in run.events if event.kind == "leak"], record
+    # Neither the user's own method nor a given onset works through the alarms.
+    if left := [] if own or options.get("onset") is not None else alarms[_MOST_PLACED:]:
+        last = (alarms[_MOST_PLACED - 1].onset + left[0].onset) / 2
+        part = with_run(record.between(0, last), DetectorRun([e for e in run.events if e.onset < last]))
 
     try:
         result = function(part, line, **options)

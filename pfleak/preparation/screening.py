@@ -122,7 +122,7 @@ def _without_faults(traces: Sequence[Trace], events: Sequence[Event]) -> list[Tr
     starts = [trace.values[:_FLICKER_SAMPLES] for trace in traces]
     if any(noise_level(start) > 1e-7 * np.abs(start).max() for start in starts):
         traces = [t for t in traces if np.ptp(t.values) > 0 or (t.kind == "branch" and t.values[0] == 0)]
-    leaks = [event.onset for event in events if event.kind == "leak"]
+    leaks = [event.onset for event in events if event.kind == "leak" and event.onset > 0]
     sound = []
     for trace in traces:
         for event in events:

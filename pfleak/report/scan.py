@@ -72,6 +72,7 @@ def scan_leak_rows(leaks: pd.DataFrame, units: UnitsByLine) -> Rows:
                 "Onset": moment_text(
                     None if pd.isna(leak["onset_time"]) else leak["onset_time"], leak["onset"]
                 ),
+                **({"Alarm": _alarm_text(leak)} if leaks["alarm_time"].notna().any() else {}),
                 "Duration": duration_text(leak["duration"]) + ", still open" * leak["ongoing"],
                 "Position": facts["Position"],
                 "95% interval": facts["95% interval"],
@@ -81,6 +82,10 @@ def scan_leak_rows(leaks: pd.DataFrame, units: UnitsByLine) -> Rows:
             }
         )
     return rows
+
+
+def _alarm_text(leak: Mapping[Any, Any]) -> str:
+    return "" if pd.isna(leak["alarm_time"]) else moment_text(leak["alarm_time"], 0.0)
 
 
 def scan_page(

@@ -1,11 +1,14 @@
 """What a scan finds, against the simulation's truth."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import pfleak
-from pfleak.archive import location
+from pfleak.archive import location, stages
+from pfleak.detection.detector import Detector
 from tests.archive.archives import (
     FLOW,
     INFLOW,
@@ -104,24 +107,43 @@ def test_a_leak_that_cannot_be_located_is_still_listed(hours, monkeypatch, tmp_p
     def refuse(*_, **__):
         raise pfleak.FitError("The bore is wrong.")
 
-    monkeypatch.setattr(location, "locate", refuse)
+    monkeypatch.setattr(location, "locate_in", refuse)
     (row,) = scan(hours, output=tmp_path).itertuples()
     assert np.isnan(row.position) and "The bore is wrong." in row.warnings
     assert row.volume == pytest.approx(0.8, rel=0.1)
     assert "not determined" in (tmp_path / "report.html").read_text()
 
 
-def test_a_leak_that_the_window_misses_is_located_at_the_known_onset(hours, monkeypatch):
-    def deaf(*inputs, **options):
-        return pfleak.locate(*inputs, **options) if "onset" in options else pfleak.Result(detected=False)
+def test_the_detector_runs_once_and_alarms_as_in_detect(monkeypatch, tmp_path):
+    frame = simulated(6000, [leak(3000, 1000, 300), leak(7000, 3000, 300), leak(11_000, 5000)])
+    alarms = [event.alarm for event in pfleak.detect(frame, LINE, positions=False) if event.kind == "leak"]
+    monkeypatch.setattr(stages, "swapped_meters", lambda *_: None)
+    finish, runs = Detector.finish, []
+    monkeypatch.setattr(Detector, "finish", lambda self: runs.append(self) or finish(self))
+    leaks = scan(frame, output=tmp_path)
+    assert len(runs) == 1 and leaks.position.tolist() == pytest.approx([3000, 7000, 11_000], abs=280)
+    assert (leaks.alarm_time - START).dt.total_seconds().tolist() == pytest.approx(alarms)
+    assert list(table(tmp_path, "leaks"))[2:4] == ["onset_time", "alarm_time"]
+    assert leaks.alarm_time[0].isoformat(" ", "seconds") in (tmp_path / "report.html").read_text()
 
-    monkeypatch.setattr(location, "locate", deaf)
-    assert scan(hours).position.tolist() == pytest.approx([5000], abs=140)
+
+def test_a_fit_that_wanders_off_leaves_the_detectors_times(hours, monkeypatch):
+    def early(*inputs):
+        result = locate_in(*inputs)
+        return replace(result, leaks=(replace(result.leaks[0], onset=3.0, duration=2000.0),))
+
+    locate_in = location.locate_in
+    monkeypatch.setattr(location, "locate_in", early)
+    (row,) = scan(hours).itertuples()
+    assert (row.onset, row.duration) == pytest.approx((7000, 400), abs=15) and "doubt it" in row.warnings
+    assert row.onset_time == START + pd.Timedelta(seconds=row.onset).round("us")
 
 
 def test_no_leak_gives_an_empty_table_with_its_columns(quiet):
     leaks = scan(quiet)
-    assert leaks.empty and {"onset_time", "duration", "position", "leak_flow", "volume"} <= set(leaks)
+    assert leaks.empty and {"onset_time", "alarm_time", "duration", "position", "leak_flow", "volume"} <= set(
+        leaks
+    )
 
 
 def test_a_wrong_unit_is_warned_of_though_there_is_no_leak(quiet):

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import pfleak
-from pfleak.archive import chunk_store, location
+from pfleak.archive import chunk_store, location, stages
 from pfleak.archive.folder import Folder
 from tests.archive.archives import LINE, OUTFLOW, export, findings, line_with, scan, table
 
@@ -24,9 +24,17 @@ def copied(scanned, tmp_path):
 
 def test_a_moved_archive_is_scanned_again_without_any_work(copied, scanned, monkeypatch):
     monkeypatch.delattr(chunk_store, "read_chunks")
-    monkeypatch.delattr(location, "locate")
+    monkeypatch.delattr(location, "locate_in")
+    monkeypatch.delattr(stages, "run_over")
     assert len(scan(copied[0], output=copied[1])) == 1
     assert findings(copied[1]) == findings(scanned[1])
+
+
+def test_new_files_leave_an_earlier_leak_located(hours, tmp_path, monkeypatch):
+    files = sorted(export(hours, tmp_path / "data", [9000]).iterdir())
+    first = scan(files[:1], output=tmp_path / "output")
+    monkeypatch.delattr(location, "locate_in")
+    assert len(first) == 1 and scan(files, output=tmp_path / "output").equals(first)
 
 
 def test_a_damaged_cache_is_worked_out_again(copied, scanned):
@@ -37,7 +45,7 @@ def test_a_damaged_cache_is_worked_out_again(copied, scanned):
 
 
 @pytest.mark.filterwarnings("ignore:Leaks may be missed", "ignore:The line went unwatched")
-@pytest.mark.parametrize("earlier", [FORMAT_1, FORMAT_1.with_name("format-2")], ids=["1", "2"])
+@pytest.mark.parametrize("earlier", [FORMAT_1.with_name(f"format-{n}") for n in "123"], ids=list("123"))
 def test_a_folder_of_an_earlier_format_opens_and_is_extended(earlier, tmp_path):
     data = shutil.copytree(FORMAT_1 / "data", tmp_path / "data")
     output = shutil.copytree(earlier / "output", tmp_path / "output")
@@ -51,7 +59,7 @@ def test_a_folder_of_an_earlier_format_opens_and_is_extended(earlier, tmp_path):
     assert table(output, "files").file.tolist() == ["first.csv.gz", "second.csv"]
     for path in (earlier / "output").glob("*.csv"):
         assert set(pd.read_csv(path)) <= set(table(output, path.stem))
-    assert json.loads((output / "scan.json").read_text())["format_version"] == 3
+    assert json.loads((output / "scan.json").read_text())["format_version"] == 4
     assert table(output, "unwatched").duration.sum() > 80_000
     assert {"station", "branch"} <= set(table(output, "events")) and "delivered" in table(output, "inventory")
 
@@ -102,7 +110,7 @@ def test_a_folder_that_is_not_a_scans_is_left_alone(quiet, tmp_path, name):
 
 
 def test_a_later_format_is_refused(quiet, tmp_path):
-    (tmp_path / "scan.json").write_text(json.dumps({"format": "pfleak scan", "format_version": 4}))
+    (tmp_path / "scan.json").write_text(json.dumps({"format": "pfleak scan", "format_version": 5}))
     with pytest.raises(pfleak.SettingError, match="Upgrade"):
         scan(quiet, output=tmp_path)
 

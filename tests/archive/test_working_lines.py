@@ -57,7 +57,7 @@ def test_a_leak_that_is_open_from_the_first_sample_is_counted_as_by_detect_and_l
 
 def test_a_leak_without_a_position_keeps_the_figures_of_the_balance(hours, monkeypatch):
     lost = pfleak.Result(detected=True, onset=3, duration=9, leak_flow=1e-6)
-    monkeypatch.setattr(location, "locate", lambda *_, **__: lost)
+    monkeypatch.setattr(location, "locate_in", lambda *_, **__: lost)
     (row,) = scan(hours).itertuples()
     assert (row.onset, row.duration) == pytest.approx((7000, 400), abs=15) and np.isnan(row.position)
     assert row.leak_flow == pytest.approx(0.002, rel=0.1)

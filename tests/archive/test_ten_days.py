@@ -1,4 +1,4 @@
-"""Ten days, whose partitions begin on days 3, 6 and 9: the same findings on any workers, and after a kill."""
+"""Ten days in daily files: the same findings on any workers, and after a kill."""
 
 import os
 import shutil
@@ -20,7 +20,7 @@ LEAKS = [leak(3000, 4.5 * DAY, 2.7 * DAY), leak(10_000, 9 * DAY - 100, 300)]
 
 @pytest.fixture(scope="module")
 def days(tmp_path_factory):
-    """A valve moves as the second partition begins, and a leak is open as each of the others does."""
+    """A valve moves at midnight, one leak lasts for days, and another spans two files."""
     frame = simulated(10 * DAY, LEAKS, valve_moves=[DAY, 3 * DAY - 5, 3 * DAY + 900, 8 * DAY])
     frame[OUTFLOW] = (frame[OUTFLOW] * np.linspace(0.99, 0.98, len(frame))).round(4)
     folder = tmp_path_factory.mktemp("days")
@@ -29,7 +29,7 @@ def days(tmp_path_factory):
     return frame, data, folder / "output"
 
 
-def test_the_partitions_find_what_one_unbroken_detector_finds(days):
+def test_a_scan_finds_what_detect_finds(days):
     frame, _, output = days
     leaks, events = table(output, "leaks"), table(output, "events")
     for column in ("onset", "duration"):
@@ -56,9 +56,9 @@ def test_new_files_extend_a_scan_in_the_middle_of_a_leak(days, tmp_path, monkeyp
     assert scan(files[:7], output=tmp_path).ongoing.tolist() == [True]
     add_file, read = ChunkStore.add_file, []
     monkeypatch.setattr(ChunkStore, "add_file", lambda self, s: read.append(s.name) or add_file(self, s))
-    scan(files, output=tmp_path)
+    scan(files, output=tmp_path, n_jobs=1)
     assert findings(tmp_path) == findings(days[2])
-    assert files[-1].name in read and files[0].name not in read
+    assert sorted(read) == [file.name for file in files]  # once each, for the one pass
 
 
 def test_a_killed_scan_resumes_to_the_same_findings(days, tmp_path):
@@ -102,7 +102,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_findings(days, tmp_path):
     assert findings(tmp_path) == findings(days[2])
 
 
-def test_a_meter_that_is_frozen_as_a_partition_begins_is_one_fault(days, tmp_path):
+def test_a_meter_that_is_frozen_for_a_day_is_one_fault(days, tmp_path):
     frame = days[0].iloc[: 4 * DAY].copy()
     frame.loc[2.5 * DAY : 3.5 * DAY, OUTFLOW] = frame.loc[2.5 * DAY, OUTFLOW]
     assert scan(frame, output=tmp_path, hold=False).empty
@@ -110,7 +110,7 @@ def test_a_meter_that_is_frozen_as_a_partition_begins_is_one_fault(days, tmp_pat
     assert faults.fault.tolist() == ["frozen"] and faults.duration.item() == pytest.approx(DAY, abs=5)
 
 
-def test_an_outage_over_a_partitions_start_is_one_event(days, tmp_path):
+def test_an_outage_of_whole_files_is_one_event(days, tmp_path):
     for name in sorted(os.listdir(days[1]))[:4:3]:
         shutil.copy(days[1] / name, tmp_path)
     assert scan(tmp_path, output=tmp_path / "output").empty
