@@ -15,6 +15,7 @@ from pfleak.settings import require_count, require_number
 Misfits = Callable[[Floats], Floats]
 
 _DAMPINGS = (1e-6, 1e-3, 3e-2, 1.0, 30.0)
+_HUGE = 1e30  # stands for the misfit of a run that diverged
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,6 +101,10 @@ class Fit:
     def misfits(self) -> Floats:
         return self.residuals[: -len(self.jacobian)]
 
+    @property
+    def diverged(self) -> bool:
+        return bool(np.abs(self.residuals).max() >= _HUGE)
+
     def error(self, prior: Prior, column: int) -> float:
         """The standard error of a free column."""
         own = np.searchsorted(prior.free, column)
@@ -114,14 +119,15 @@ class Fit:
 
 def residuals_of(misfits: Misfits, prior: Prior, rows: Floats) -> Floats:
     """Each row's misfits and prior residuals. A run that diverged is huge, not NaN."""
-    found = misfits(rows)
+    with np.errstate(over="ignore", invalid="ignore"):
+        found = misfits(rows)
     if np.ndim(found) != 2 or len(found) != len(rows):
         raise SettingError(
             f"misfits returned shape {np.shape(found)} for parameters of shape {rows.shape}. "
             "Return a row of misfits for each row of parameters."
         )
     residuals = np.concatenate([found, prior.residuals(rows)], axis=1)
-    return np.fmax(np.fmin(residuals, 1e30, out=residuals), -1e30, out=residuals)
+    return np.fmax(np.fmin(residuals, _HUGE, out=residuals), -_HUGE, out=residuals)
 
 
 def least_squares(

@@ -59,7 +59,8 @@ class Leak:
         for name in ("position_interval", "coordinates"):
             values[name] = finite_pair(values[name])
         if self.error_budget is not None:
-            values["error_budget"] = FrozenMapping(self.error_budget)
+            budget = {cause: finite(float(error)) for cause, error in self.error_budget.items()}
+            values["error_budget"] = None if None in budget.values() else FrozenMapping(budget)
         if self.node is not None:
             values["node"] = int(self.node)
         if isinstance(self.onset_time, str):

@@ -3,11 +3,16 @@
 import json
 import re
 import zipfile
+from dataclasses import replace
 
 import pandas as pd
 import pytest
 
+import pfleak
 from pfleak.cli import main
+from pfleak.methods.pf import refinement
+from pfleak.methods.pf.explanations import explanations
+from pfleak.methods.pf.stages import climbed
 from tests.archive.archives import LINE, export, line_with, scan, table
 
 NAME, TAG = "=1+1 <script>alert(1)</script>", "@SUM(A1)<b>"
@@ -81,3 +86,20 @@ def test_the_command_takes_each_lines_own_records(quiet, tmp_path, capsys):
     assert capsys.readouterr().out.startswith("No leak detected")
     assert table(tmp_path / "output", "inventory").metered.tolist() == [1800, 900]
     assert main([*arguments, "--output", str(tmp_path)]) == 2
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_fit_that_diverged_on_its_way_leaves_a_sound_report(hours, tmp_path, monkeypatch):
+    def after_unstable_gains(rough, *inputs, **options):
+        gains = replace(rough.gains, gains=100 * rough.gains.gains)
+        fit = climbed(rough.line, gains, rough.prior, rough.fit.parameters)
+        assert fit.diverged
+        return explanations(rough._replace(gains=gains, fit=fit), *inputs, **options)
+
+    monkeypatch.setattr(refinement, "explanations", after_unstable_gains)
+    assert len(scan(hours, output=tmp_path)) == 1
+    assert pfleak.Result.load(tmp_path / "results/leak-0001.json").error_budget["noise"] > 0
+
+
+def test_a_saved_error_budget_that_is_no_number_is_dropped():
+    assert pfleak.Leak(position=5, error_budget={"noise": "nan", "model": 1.0}).error_budget is None

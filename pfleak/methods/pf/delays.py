@@ -97,6 +97,8 @@ def tried_delays(estimate: Estimate) -> tuple[Delays, Delays] | None:
     window = estimate.line.window
     if window.unseen or window.scales.transit < _FEWEST_SAMPLES_PER_TRANSIT * window.period:
         return None
+    if estimate.fit.diverged:  # Later variances may steady the filter, but these slopes mean nothing.
+        return None
     timing = Timing(Allowance.of(window, usual=True), np.zeros(len(window.traces)), signals_of(estimate))
     usual = Delays.tried(estimate, timing)
     stated = Delays.tried(estimate, replace(timing, allowance=Allowance.of(window, usual=False)))
