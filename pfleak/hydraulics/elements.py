@@ -64,6 +64,11 @@ def equipment(pipeline: Pipeline) -> tuple[Element, ...]:
     return tuple(sorted(found, key=lambda element: element.position))
 
 
+def shut_ends(pipeline: Pipeline) -> list[float]:
+    """Where the line is closed throughout, in metres from the inlet."""
+    return [0.0] * pipeline.inlet.shut + [pipeline.length] * pipeline.outlet.shut
+
+
 def between_ends(elements: tuple[Element, ...], ends: tuple[float, float]) -> tuple[Element, ...]:
     """The elements from one of `ends` to the other, with an end before and after them."""
     inner = (element for element in elements if ends[0] <= element.position <= ends[1])

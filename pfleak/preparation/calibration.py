@@ -7,10 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
-from pfleak.arrays import Floats, median
+from pfleak.arrays import Bools, Floats, median
 from pfleak.estimation.least_squares import Prior, least_squares
 from pfleak.hydraulics.chain import Chain
-from pfleak.hydraulics.elements import Law
+from pfleak.hydraulics.elements import SITE_LENGTH, Law, shut_ends
 from pfleak.hydraulics.steady import SteadyState, flow_terms, meter_terms, stations_passed
 from pfleak.hydraulics.time_scales import TimeScales
 from pfleak.pipeline.pipeline import Pipeline
@@ -53,9 +53,15 @@ class Calibration:
         return TimeScales.of(self.steady)
 
     @cached_property
+    def idle(self) -> Bools:
+        """The meters on a shut end. Each reads only its own zero."""
+        gaps = np.abs(np.subtract.outer(self.probes.positions, shut_ends(self.pipeline)))
+        return self.probes.is_flow & (gaps < SITE_LENGTH * self.pipeline.length).any(axis=1)
+
+    @cached_property
     def imbalance(self) -> float:
         """What the meters show to be lost between the outermost two, beyond the branches' draw."""
-        metered = self.misfits[self.probes.is_flow]
+        metered = (self.misfits * ~self.idle)[self.probes.is_flow]
         if len(metered) < 2:
             return 0.0
         places, meters = self.probes.positions, self.probes.positions[self.probes.is_flow]
@@ -88,10 +94,12 @@ def calibrate(chain: Chain, probes: Probes, levels: Floats, noise: Floats) -> Ca
     tolerances = np.hypot(OFFSET_SHARE * np.where(is_head, largest_pressure, largest_flow), 0.5 * noise)
 
     terms = meter_terms(chain, probes)[~is_head]
-    flows, _, rank, _ = np.linalg.lstsq(terms, metered)
+    # Nothing passes a shut end, whatever the meters' zeros and the gauges' offsets say.
+    closed = flow_terms(chain, [end and math.inf for end in shut_ends(chain.pipeline)])
+    possible, unmetered = _unseen_by(closed), _unseen_by(np.vstack([closed, terms]))
+    flows = np.linalg.lstsq(terms @ possible.T, metered)[0] @ possible
     steady, meters = SteadyState(chain, flows), np.count_nonzero(probes.is_flow)
-    if rank < len(flows) and len(heads):
-        unmetered = _basis(np.eye(len(flows)) - np.linalg.pinv(terms) @ terms)
+    if len(unmetered) and len(heads):
         grade = _GradeLine(chain, places, heads, tolerances[is_head])
         steady = grade.with_flows(steady, unmetered, search=not meters)
     flow_error = 0.5 * FRICTION_SHARE
@@ -112,9 +120,9 @@ def calibrate(chain: Chain, probes: Probes, levels: Floats, noise: Floats) -> Ca
     return Calibration(steady, probes, levels, tolerances, error, levels - steady.readings(probes))
 
 
-def _basis(projection: Floats) -> Floats:
-    """Orthonormal rows that span what a projection keeps."""
-    values, vectors = np.linalg.eigh(projection)
+def _unseen_by(terms: Floats) -> Floats:
+    """Orthonormal rows that span the flows of which no row of `terms` sees anything."""
+    values, vectors = np.linalg.eigh(np.eye(terms.shape[1]) - np.linalg.pinv(terms) @ terms)
     return vectors.T[values > 0.5]
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from pfleak.arrays import Floats
 from pfleak.hydraulics.chain import Chain
+from pfleak.hydraulics.elements import shut_ends
 from pfleak.hydraulics.steady import AT_REST, flow_terms, meter_terms, stations_passed
 from pfleak.pipeline.units import ATMOSPHERE
 from pfleak.preparation.calibration import FRICTION_SHARE, Calibration, calibrate
@@ -48,6 +49,8 @@ class LevelCheck:
         if swap := self._swap():
             return [swap], []
         causes = self._kilometres() or self._undeclared_station() + self._missing_elevation()
+        if shut_ends(self.pipeline):
+            causes.append("The pipeline says that an end is shut. Remove that if liquid passes it.")
         advice = " ".join([*self._unit(), *causes])
         cause = impossible or (self._stray_text() if stray >= ODD else self._friction_text())
         text = (
@@ -74,10 +77,9 @@ class LevelCheck:
         passed = -flow_terms(self.chain, probes.positions)[:, 1:]
         inflows = levels + passed @ np.linalg.pinv(draws) @ levels[probes.is_branch]
         unmetered = passed @ ~draws.any(axis=0)
-        for leg in sorted(set(unmetered[probes.is_flow])):
-            meters = [
-                (abs(inflows[i]), inflows[i], i) for i in np.flatnonzero(probes.is_flow & (unmetered == leg))
-            ]
+        passing = probes.is_flow & ~self.calibration.idle
+        for leg in sorted(set(unmetered[passing])):
+            meters = [(abs(inflows[i]), inflows[i], i) for i in np.flatnonzero(passing & (unmetered == leg))]
             (_, least, one), (size, most, other) = min(meters), max(meters)
             drawn = np.abs(levels[probes.is_branch]).sum()
             if size > max(AT_REST * area, 10 * self.noise[other], drawn) and least / most < 1 / _METER_RATIO:
@@ -102,6 +104,7 @@ class LevelCheck:
             return 1.0
         measured, nominal = self._losses(calibration).sum(axis=1)
         slack = ODD * calibration.tolerances[self.gauges[0]]
+        measured = measured if nominal else abs(measured)  # A line at rest has no direction.
         if abs(measured - nominal) <= slack:
             return 1.0
         if measured > nominal:

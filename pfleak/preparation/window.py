@@ -118,12 +118,15 @@ class Window:
 
     @cached_property
     def ends(self) -> tuple[float, float]:
-        """Where a model stops: at the pipe's own ends, which reflect simply, if sensors are near them."""
+        """Where a model stops: at the pipe's own ends, which reflect simply, if shut or near a sensor."""
         (low, high), length = self.span, self.pipeline.length
         places = np.array([element.position for element in self.steady.chain.elements])
         near, site = _NEAR_AN_END * (high - low), 2 * SITE_LENGTH * length
         # An end in place of an element would leave the sensors around that element unexplained.
-        first, last = (np.any(np.abs(places - place) < site) for place in (low, high))
+        first, last = (
+            end.shut or np.any(np.abs(places - place) < site)
+            for end, place in ((self.pipeline.inlet, low), (self.pipeline.outlet, high))
+        )
         return 0.0 if low < near or first else low, length if length - high < near or last else high
 
     @cached_property

@@ -11,7 +11,7 @@ from pfleak.arrays import Bools, Floats
 from pfleak.estimation.kalman import LinearModel, SparseRows, first_covariance, kalman_gains, smooth
 from pfleak.estimation.marginal import Marginal
 from pfleak.hydraulics.characteristics import Observations
-from pfleak.hydraulics.elements import Law
+from pfleak.hydraulics.elements import Law, shut_ends
 from pfleak.hydraulics.transient_model import NO_HISTORY, TransientModel
 from pfleak.methods.likelihood.instruments import errors_of
 from pfleak.methods.likelihood.readings import Readings, averaged
@@ -104,6 +104,12 @@ class LineFilter:
         """By element, whether its moves can be told from a leak beside it: all but unmetered branches."""
         probes = self.window.probes
         return np.array([e.law is Law.SERIES or probes.on_branch(e.name).any() for e in self.model.elements])
+
+    @property
+    def shut(self) -> Bools:
+        """By element, whether it is an end that is closed throughout."""
+        closed = shut_ends(self.window.pipeline)
+        return np.array([e.kind == "end" and e.position in closed for e in self.model.elements])
 
     @property
     def places(self) -> list[int]:

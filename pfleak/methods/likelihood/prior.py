@@ -35,6 +35,7 @@ def make_prior(line: LineFilter, alarms: Sequence[Alarm]) -> Prior:
         # Whatever the levels made of friction may be a slope that the pipeline lacks.
         friction_error = math.hypot(friction_error, min(abs(1 - 1 / window.steady.friction), 1.0))
     kinds = np.array([KINDS[element.kind][1:] for element in model.elements])
+    kinds[line.shut] = 0  # No share of a wave passes.
     waves = not window.unseen
     beliefs: dict[str, _Belief] = {
         "speed": (1, _SPEED_ERROR, max(slowest, 0.7), min(fastest, 1.4), 1e-6),

@@ -72,6 +72,10 @@ class Variances:
             drift[first:last, :elements] += (
                 line.watched * (_UNSEEN_WAVES * window.largest_wave) ** 2 / max(last - first, 1)
             )
+        # A shut end is no source. Before the first reading it stands for whatever left the line ringing.
+        shut, lead = np.flatnonzero(line.shut), max(line.step_at(window.times[0]), 1)
+        drift[:, shut] = 0
+        drift[:lead, shut] = max((wave for _, wave in self.waves), default=window.largest_wave) ** 2 / lead
         return drift
 
     def noise(self, line: LineFilter) -> Floats:
