@@ -119,8 +119,7 @@ class Fit:
 
 def residuals_of(misfits: Misfits, prior: Prior, rows: Floats) -> Floats:
     """Each row's misfits and prior residuals. A run that diverged is huge, not NaN."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        found = misfits(rows)
+    found = misfits(rows)
     if np.ndim(found) != 2 or len(found) != len(rows):
         raise SettingError(
             f"misfits returned shape {np.shape(found)} for parameters of shape {rows.shape}. "

@@ -41,6 +41,7 @@ _STILL_SETTLING = 0.4
 _LIKELY_SHARE = 0.03  # of the line's flow: where the search starts when nothing shows a leak's size
 
 
+@np.errstate(over="ignore", invalid="ignore")  # A hypothesis that diverges only loses to the others.
 def pf(
     record: Record,
     pipeline: Pipeline,

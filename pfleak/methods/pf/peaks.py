@@ -30,7 +30,7 @@ def refined_peaks(best: Estimate, others: list[Floats]) -> list[Estimate]:
         if all(_is_apart(estimate, peak) for peak in peaks):
             peaks.append(estimate)
     peaks.sort(key=lambda peak: peak.evidence)
-    return [peak for peak in peaks if peak.evidence < peaks[0].evidence + _WORTH_KEEPING]
+    return peaks[:1] + [peak for peak in peaks[1:] if peak.evidence < peaks[0].evidence + _WORTH_KEEPING]
 
 
 def _is_apart(one: Estimate, other: Estimate) -> bool:
