@@ -11,8 +11,8 @@ import pfleak
 PACKAGE = Path(pfleak.__file__).parent
 LAYERS = [
     *("errors", "compiling", "arrays", "bundles", "files", "memory", "settings", "parallel"),
-    *("estimation", "pipeline", "records", "hydraulics", "datasets", "signals", "preparation", "detection"),
-    "methods",
+    *("estimation", "pipeline", "records", "hydraulics", "datasets", "signals", "preparation", "tracking"),
+    *("detection", "methods"),
     *("archive", "studies", "report", "cli", "__main__"),
 ]
 

@@ -7,15 +7,16 @@ from typing import Any
 from pfleak.archive.cache import Cache, Job
 from pfleak.archive.daily_totals import Day
 from pfleak.archive.stream import Stream
-from pfleak.detection.leaks import Change
-from pfleak.detection.swapped_meters import SwapEvidence, swap_evidence, swap_warning, telling_falls
+from pfleak.detection.swapped_meters import SwapEvidence, swap_evidence, swap_warning
 from pfleak.detection.unwatched import is_mostly_still
 from pfleak.errors import PfleakError
+from pfleak.preparation.bad_readings import without_bad_readings
 from pfleak.preparation.plausibility import check_plausibility
+from pfleak.tracking.resting import with_inferred_ends
 
 _CHECKED_SAMPLES = 2000  # enough for steady levels, and for the detector to learn the noise
 _CHECKED_TRANSITS = 20  # enough for a change to settle
-_CHECKED_FALLS = 4  # swapped meters show at each, so more would only take time
+_CHECKED_ODDITIES = 4  # swapped meters show at each, so more would only take time
 
 
 def level_checks(stream: Stream, days: Sequence[Day], cache: Cache) -> tuple[str | None, list[str]]:
@@ -40,15 +41,15 @@ def level_checks(stream: Stream, days: Sequence[Day], cache: Cache) -> tuple[str
 
 
 def swapped_meters(
-    stream: Stream, days: Sequence[Day], changes: Sequence[Change], false_alarms_per_year: float, cache: Cache
+    stream: Stream, days: Sequence[Day], oddities: Sequence[float], false_alarms_per_year: float, cache: Cache
 ) -> str | None:
-    """The warning, if the samples around the oddest falls in the loss show the end meters to be swapped."""
+    """The warning, if the samples around the filter's first oddities show the end meters to be swapped."""
     windows: list[Stream] = []
-    for fall in telling_falls(changes):
-        if len(windows) < _CHECKED_FALLS and not any(w.first <= fall.onset < w.last for w in windows):
-            period = next((day.period for day in days if day.period and fall.onset < day.last), 0.0)
+    for onset in oddities:
+        if len(windows) < _CHECKED_ODDITIES and not any(w.first <= onset < w.last for w in windows):
+            period = next((day.period for day in days if day.period and onset < day.last), 0.0)
             reach = max(_CHECKED_SAMPLES * period, _CHECKED_TRANSITS * stream.pipeline.transit_time)
-            windows.append(stream.between(fall.onset - reach, fall.onset + reach))
+            windows.append(stream.between(onset - reach, onset + reach))
     rate = false_alarms_per_year
     jobs = [Job(window.key("swap", rate), partial(_swap_evidence, window, rate)) for window in windows]
     return swap_warning(
@@ -63,8 +64,10 @@ def _findings(window: Stream) -> dict[str, Any] | None:
     record = window.record()[0]
     if is_mostly_still(record, window.pipeline):
         return None
+    record = without_bad_readings(record, window.pipeline)
+    line, inferred = with_inferred_ends(window.pipeline, record)
     try:
-        return {"error": None, "warnings": check_plausibility(record, window.pipeline)}
+        return {"error": None, "warnings": inferred + check_plausibility(record, line)}
     except PfleakError as error:
         return {"error": str(error), "warnings": []}
 

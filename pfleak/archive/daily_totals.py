@@ -10,12 +10,13 @@ import numpy as np
 from pfleak.archive.cache import Job
 from pfleak.archive.stream import Stream
 from pfleak.arrays import Floats, Ints, median
-from pfleak.detection.layout import Layout
 from pfleak.detection.unwatched import still_stretches
 from pfleak.methods.plain import jsonable
 from pfleak.pipeline.pipeline import Pipeline
+from pfleak.preparation.bad_readings import bad_counts, without_bad_readings
 from pfleak.records.record import Record
 from pfleak.records.traces import line_meters
+from pfleak.tracking.layout import Layout
 
 # A reading stands until the next, unless that is more than this many of its usual periods away.
 _LONGEST_HOLD = 10
@@ -36,6 +37,7 @@ class Day:
         metered: Seconds in which the end meters, and those of the branches between them, all read.
         inflow, outflow: Their volumes in that time, m³ at 20 °C; None without such a meter.
         delivered: What those branches took out, less what they put in.
+        bad: Its `bad_counts`.
         still: The fields of a `Gap` for each stretch in which readings stood still.
         means: For each sensor, its mean in each of `PARTS` equal parts of the day; None without a sample.
         metered_parts: The seconds of `metered` in each of those parts.
@@ -53,6 +55,7 @@ class Day:
     inflow: float | None
     outflow: float | None
     delivered: float | None
+    bad: list[int]
     still: list[list[Any]]
     means: list[list[float | None]]
     metered_parts: list[float]
@@ -116,6 +119,7 @@ def _tally(day: Stream) -> dict[str, Any]:
     samples, covered = np.zeros(sensors, int), np.zeros(sensors)
     volumes, metered = np.zeros(len(meters)), np.zeros(PARTS)
     starts, periods, clashes, still = [], [], list[int](), []
+    bad = np.zeros(sensors + 1, int)
     sums, counts = np.zeros((2, sensors, PARTS))
     edges = np.linspace(day.first, day.last, PARTS + 1)[:-1]
     for batch in day.batches(clashes):
@@ -125,6 +129,9 @@ def _tally(day: Stream) -> dict[str, Any]:
         for first, last, *why in still_stretches(batch, day.pipeline):
             # The last sample stands for a period, so that the stretch joins one in the next batch.
             still.append([batch.origin + first, batch.origin + last + usual * (last == batch.time[-1]), *why])
+        bad += (found := bad_counts(batch, day.pipeline))
+        # A batch of nothing but zeros is left to be named as readings that never change.
+        batch = without_bad_readings(batch, day.pipeline) if any(found) and found[-1] < len(batch) else batch
         flows, standard = {}, _standard_flows(layout, batch, len(starts) == 1)
         for index, values in enumerate(batch.values.T):
             present = np.isfinite(values)
@@ -154,6 +161,7 @@ def _tally(day: Stream) -> dict[str, Any]:
         "clashes": sum(clashes),
         "metered": float(metered.sum()),
         "metered_parts": metered.tolist(),
+        "bad": bad.tolist(),
         "still": still,
         "means": jsonable(sums / np.where(counts, counts, np.nan)),
         "inflow": None,

@@ -18,13 +18,12 @@ from pfleak.archive.inputs import ArchivedLine
 from pfleak.archive.location import locate_job
 from pfleak.archive.reading import read_lines, without_strays
 from pfleak.archive.stream import Blank, Stream
-from pfleak.detection.leaks import Change
 from pfleak.detection.survey import DetectorRun, run_over
 from pfleak.detection.unwatched import (
     MOSTLY,
     NOTABLE,
     Gap,
-    fault_gaps,
+    gaps_in,
     share_of,
     unwatched,
     unwatched_warning,
@@ -33,6 +32,7 @@ from pfleak.errors import RecordError
 from pfleak.methods.live.monitor import Monitor
 from pfleak.methods.plain import jsonable
 from pfleak.methods.result import Result, Verdict
+from pfleak.preparation.bad_readings import bad_reading_warnings
 from pfleak.preparation.events import Event
 from pfleak.preparation.time_axis import brevity_warning, check_time_axis, too_brief
 from pfleak.records.dates import DAY, HOUR
@@ -118,12 +118,12 @@ def scan_lines(
 
     for scanned, run in zip(scans, _detector_runs(scans, cache, false_alarms_per_year), strict=True):
         scanned.mistake = scanned.mistake or swapped_meters(
-            scanned.stream, scanned.days, run.changes, false_alarms_per_year, cache
+            scanned.stream, scanned.days, run.oddities, false_alarms_per_year, cache
         )
         scanned.events = [event for event in run.events if not scanned.mistake or event.leak_flow is None]
         scanned.smallest_leak = run.smallest_leak
-        _note_unwatched(scanned)
-        scanned.warnings += _skipped_hours(scanned)
+        _note_unwatched(scanned, run)
+        scanned.warnings += [*_lost_sensors(scanned), *_skipped_hours(scanned)]
         scanned.stream = replace(scanned.stream, blanks=_frozen(scanned.events))
     _tally(scans, cache)  # Only the days with a frozen sensor are done again.
 
@@ -160,12 +160,12 @@ def _detector_runs(scans: Sequence[LineScan], cache: Cache, rate: float) -> Iter
     else:
         with cache.bar("Detecting", math.ceil(streams[0].last / DAY)) as bar:
             runs = [cache.one(job(streams[0], lambda time: bar.update(int(time / DAY) - bar.n)))]
-    for stream, (reports, smallest, changes) in zip(streams, runs, strict=True):
+    for stream, (reports, *figures) in zip(streams, runs, strict=True):
         events = [
             Event(**report | {"number": number, "onset_time": stream.clock.timestamp(report["onset"])})
             for number, report in enumerate(reports, 1)
         ]
-        yield DetectorRun(events, smallest, sorted(Change(*change) for change in changes))
+        yield DetectorRun(events, *figures)
 
 
 def _watched(stream: Stream, rate: float, reached: Callable[[float], Any] | None) -> list[Any]:
@@ -179,10 +179,10 @@ def _watched(stream: Stream, rate: float, reached: Callable[[float], Any] | None
 
     monitor = Monitor(stream.pipeline, false_alarms_per_year=rate, positions=False)
     run = run_over(monitor, stream.pipeline, batches())
-    return [list(map(jsonable, run.events)), run.smallest_leak, run.changes]
+    return [list(map(jsonable, run.events)), *run[1:]]
 
 
-def _note_unwatched(scanned: LineScan) -> None:
+def _note_unwatched(scanned: LineScan, run: DetectorRun) -> None:
     """Find when the line went unwatched, and put a warning first if that was long."""
     pipeline, span, samples = scanned.line.pipeline, scanned.stream.last, max(scanned.samples)
     if scanned.mistake:
@@ -190,7 +190,7 @@ def _note_unwatched(scanned: LineScan) -> None:
         scanned.blindness = scanned.mistake
         scanned.warnings.insert(0, scanned.mistake)
         return
-    gaps = [*(Gap(*gap) for day in scanned.days for gap in day.still), *fault_gaps(scanned.events)]
+    gaps = [*(Gap(*gap) for day in scanned.days for gap in day.still), *gaps_in(run)]
     scanned.unwatched = unwatched(pipeline, gaps, span)
     if (share := share_of(scanned.unwatched, span)) > NOTABLE:
         scanned.warnings.insert(0, unwatched_warning(scanned.unwatched, span))
@@ -206,6 +206,21 @@ def _frozen(events: Sequence[Event]) -> tuple[Blank, ...]:
         for event in events
         if event.fault == "frozen" and event.sensor
     )
+
+
+def _lost_sensors(scanned: LineScan) -> Iterator[str]:
+    """Those that never came back. A tag that is renamed looks the same."""
+    for event in scanned.events:
+        if event.fault in ("dropout", "frozen") and event.sensor and event.end is None:
+            since = (
+                event.onset_time.isoformat(" ", "seconds") if event.onset_time else f"{event.onset:,.0f} s"
+            )
+            cause = (
+                "If its tag was renamed, give it one name in every file."
+                if event.fault == "dropout"
+                else "It froze."
+            )
+            yield f"{event.sensor} tells nothing from {since} on, so small leaks may be missed. {cause}"
 
 
 def _skipped_hours(scanned: LineScan) -> Iterator[str]:
@@ -237,6 +252,9 @@ def _doubts(scanned: LineScan) -> list[str]:
     doubts += [text for text in notes if text.startswith((STRAY_ROWS, DOUBTFUL_CODE))]
     sensors = zip(line.pipeline.sensors, samples, strict=True)
     doubts += [f"{sensor.column} has no samples." for sensor, count in sensors if not count]
+    doubts += bad_reading_warnings(
+        [sum(own) for own in zip(*(day.bad for day in days), strict=True)], line.pipeline
+    )
     if sparse := _sparse_sensors(scanned):
         doubts.append(f"Leaks may be missed, as samples cover only part of the time: {', '.join(sparse)}.")
     read = [source for source in line.sources if source.chunks]

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 from pfleak.cli.options import add_detection, add_records, detection_settings, read_options
 
 if TYPE_CHECKING:
+    from pfleak.detection.survey import DetectorRun
     from pfleak.pipeline.display_units import DisplayUnits
     from pfleak.pipeline.pipeline import Pipeline
     from pfleak.preparation.events import Event
@@ -26,20 +27,25 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     import numpy as np
 
-    from pfleak.methods.live.monitor import detect
+    from pfleak.detection.survey import run_over
+    from pfleak.methods.live.monitor import Monitor
     from pfleak.methods.plain import jsonable
     from pfleak.pipeline.pipeline import Pipeline
+    from pfleak.preparation.bad_readings import without_bad_readings
     from pfleak.preparation.time_axis import check_time_axis
     from pfleak.records.read import read
+    from pfleak.tracking.resting import with_inferred_ends
 
     line = Pipeline.load(arguments.pipeline)
     record = read(arguments.records, line, **read_options(arguments))
     _log.info("Read %d samples over %g s from %s.", len(record), record.duration, record.source)
     period = float(np.median(np.diff(record.time))) if len(record) > 1 else 0.0
     doubts = check_time_axis(record.source, len(record), record.duration, period, line)
-    events = detect(record, line, **detection_settings(arguments))
+    doubts += with_inferred_ends(line, record)[1]
+    run = run_over(Monitor(line, **detection_settings(arguments)), line, [record])
+    events = run.events
     _log.info("Events found: %d.", len(events))
-    for warning in (*record.warnings, *doubts, *_blind_spots(record, line, events)):
+    for warning in (*without_bad_readings(record, line).warnings, *doubts, *_blind_spots(record, line, run)):
         _log.warning("%s", warning)
     print(
         json.dumps(jsonable(tuple(events)), indent=2)
@@ -48,14 +54,14 @@ def run(arguments: argparse.Namespace) -> None:
     )
 
 
-def _blind_spots(record: "Record", line: "Pipeline", events: Sequence["Event"]) -> list[str]:
+def _blind_spots(record: "Record", line: "Pipeline", run: "DetectorRun") -> list[str]:
     """A list without a leak must not pass for an all-clear if none could have shown."""
     from pfleak.detection.unwatched import NOTABLE, share_of, unwatched_in, unwatched_warning
     from pfleak.preparation.time_axis import brevity_warning, too_brief
 
     if too_brief(len(record), record.duration, line):
         return [brevity_warning(len(record), record.duration)]
-    gaps = unwatched_in(record, line, events)
+    gaps = unwatched_in(record, line, run)
     return [unwatched_warning(gaps, record.duration)] if share_of(gaps, record.duration) > NOTABLE else []
 
 

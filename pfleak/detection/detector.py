@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from pfleak.arrays import Floats
-from pfleak.detection.layout import Layout
-from pfleak.detection.leaks import Change
+from pfleak.detection.referee import Referee
 from pfleak.detection.stream_parser import StreamParser
 from pfleak.detection.watch import FollowerMaker, Watch, opening_length
 from pfleak.errors import SettingError
 from pfleak.pipeline.pipeline import PipelineLike, as_pipeline
+from pfleak.preparation.bad_readings import without_zero_rows
 from pfleak.preparation.events import Event, Log
+from pfleak.tracking.layout import Layout
 
 FALSE_ALARMS_PER_YEAR = 0.1
 # Long chunks are worked in pieces that stay in the processor's cache.
@@ -58,7 +59,7 @@ class Detector:
         if self._finished:
             raise SettingError("This Monitor has finished. Make a new one for further samples.")
         time, values = self._parser.parse(samples)
-        self._take(time, values, final=False)
+        self._take(time, without_zero_rows(values, self._layout.pipeline), final=False)
         return self._reports()
 
     def finish(self) -> list[Event]:
@@ -88,11 +89,6 @@ class Detector:
         return [replace(e, onset_time=self._parser.timestamp(e.onset)) for e in self._log.collect()]
 
 
-def loss_changes(detector: Detector) -> list[Change]:
-    """The latest steps in the metered loss, including those that were no event."""
-    return list(detector._watch.changes) if detector._watch else []
-
-
-def smallest_leak(detector: Detector) -> float | None:
-    """The least leak that a finished detector's balance would have shown, in m³/s; None if it had none."""
-    return detector._watch.smallest_leak() if detector._watch else None
+def referee_of(detector: Detector) -> Referee | None:
+    """What else a detector has learnt; None if it had too few samples to start."""
+    return detector._watch.referee if detector._watch else None

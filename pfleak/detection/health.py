@@ -7,26 +7,41 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pfleak.arrays import Floats, in_place_kernel
-from pfleak.detection.layout import Layout
 from pfleak.signals.noise import noise_level
 from pfleak.signals.spikes import SOUND, SPIKED, Marks, SpikeFinder, is_noisy, longest_spikes
+from pfleak.tracking.layout import Layout
 
 States = NDArray[np.int8]
 # A stale sensor has missed a few samples; from DROPOUT on, it is left out.
 HEALTHY, STALE, SPIKE, DROPOUT, FROZEN = range(5)
 
 MEMORY = 256
+_VENTED = 6.0  # standard deviations
 _STALE_PERIODS = 3.0
 _DROPOUT_PERIODS = 30.0
 _FEWEST_FROZEN = 10
 # Three times the run that independent samples would give once in 10⁹, since real ones are correlated.
 _FROZEN_LOG_ODDS = 3 * math.log(1e9)
 _FROZEN_RUN = -(2**62)  # stays negative however long the freeze lasts
-_LARGEST_VARIANCE_RATIO = 10.0
+_LARGEST_VARIANCE_RATIO = 8.0
 
 _SENSOR = np.dtype(
-    [(name, float) for name in ("last", "change", "digit", "variance", "floor", "rest", "period", "repeats")]
-    + [(name, np.int64) for name in ("count", "age", "run")]
+    [
+        (name, float)
+        for name in (
+            "last",
+            "change",
+            "digit",
+            "variance",
+            "floor",
+            "rest",
+            "period",
+            "repeats",
+            "heartbeat",
+            "vented",
+        )
+    ]
+    + [(name, np.int64) for name in ("count", "age", "run", "has_read")]
 )
 
 
@@ -38,7 +53,7 @@ class Rows(NamedTuple):
         known: When each row could be judged, which is later if it needed a look ahead.
         readings: Heads and flows with their gaps and spikes; shape (rows, sensors).
         values: The same without.
-        noise: Standard deviation of the white noise per row that the sensor's own amounts to.
+        noise: The standard deviation of a reading.
         states: HEALTHY to FROZEN.
         swelling: How much more heat has swollen the liquid at the first meter than at the last.
     """
@@ -61,37 +76,56 @@ class Screen:
 
     Args:
         opening: The first ticks, from which levels and noise are first guessed.
-        periods: Each sensor's seconds between samples.
+        periods: Each sensor's mean seconds between samples.
+        scans: The same between its scans, of which a historian keeps only some.
+        heartbeat: Seconds of silence that are no dropout, however often a sensor has been heard.
         reach: Ticks that a wave takes to cross the line.
         known: When the opening ended; nothing could be said before.
     """
 
     def __init__(
-        self, layout: Layout, opening: Floats, periods: Floats, tick: float, reach: int, known: float
+        self,
+        layout: Layout,
+        opening: Floats,
+        periods: Floats,
+        scans: Floats,
+        tick: float,
+        heartbeat: float,
+        reach: int,
+        known: float,
     ) -> None:
-        samples = [column[np.isfinite(column)] for column in opening.T]
+        self._limits = layout.limits
+        samples = [
+            column[np.abs(column) <= limit] for column, limit in zip(opening.T, layout.limits, strict=True)
+        ]
         self._sensors = np.zeros(len(samples), _SENSOR)
         self._sensors["floor"] = layout.noise_floor
         # A meter's low-flow cut-off gives exact zeros in a line at rest, which is no freeze.
         self._sensors["rest"] = np.where(~layout.is_head, 0.0, np.nan)
+        self._sensors["vented"] = np.where(layout.is_head, layout.zeros, np.nan)
         self._sensors["period"] = periods / tick
+        self._sensors["heartbeat"] = heartbeat / tick
         self._sensors["variance"] = [noise_level(column) ** 2 for column in samples]
         self._sensors["repeats"] = [np.mean(c[1:] == c[:-1]) if len(c) > 1 else 0.5 for c in samples]
         self._sensors["count"] = [len(column) for column in samples]
         levels = np.array([np.sort(c)[len(c) // 2] if len(c) else np.nan for c in samples])
         self._sensors["last"] = levels
-        longest = longest_spikes(~layout.is_head, periods, tick)
+        longest = longest_spikes(~layout.is_head, scans, tick)
         noisy = np.array([is_noisy(column) for column in samples])
         self._spikes = SpikeFinder(levels, layout.to_head, longest, noisy, reach, ahead=int(longest.max()))
+        self.opening = levels, np.maximum(np.sqrt(self._sensors["variance"]), layout.noise_floor)
         self._held = np.array([levels, levels])
         self._known = known
         self._waiting: list[np.ndarray] = []
 
     def push(self, time: Floats, values: Floats, lasts: Floats, swelling: Floats, final: bool) -> Rows:
         """The rows that can be judged now. `values` is overwritten; `lasts` are each tick's last samples."""
-        sigma, noise, states = np.empty_like(values), np.empty_like(values), np.empty(values.shape, np.int8)
-        _follow(values, self._sensors, sigma, noise, states)
-        fields: list[np.ndarray] = [time, values, sigma, noise, states, swelling, lasts]
+        sigma, states = np.empty_like(values), np.empty(values.shape, np.int8)
+        garbage = np.abs(values) > self._limits
+        values[garbage] = np.nan
+        _follow(values, self._sensors, sigma, states)
+        states[garbage] = SPIKE
+        fields: list[np.ndarray] = [time, values, sigma, states, swelling, lasts]
         if self._waiting:
             fields = [np.concatenate(pair) for pair in zip(self._waiting, fields, strict=True)]
         marks, consulted = self._spikes.mark(fields[1], fields[2], final)
@@ -99,22 +133,39 @@ class Screen:
         self._waiting = [field[judged:].copy() for field in fields] if judged < len(fields[0]) else []
         known = np.maximum.accumulate(np.append(self._known, fields[0][consulted]))
         self._known = known[-1]
-        time, readings, _, noise, states, swelling, lasts = (field[:judged] for field in fields)
+        time, readings, noise, states, swelling, lasts = (field[:judged] for field in fields)
+        if marks.any():  # Meters that all cut off together have stopped, and not stuck.
+            meters = np.flatnonzero(self._sensors["rest"] == 0)
+            stopped = np.flatnonzero((readings[:, meters] == 0).all(axis=1) & (len(meters) > 1))
+            marks[np.ix_(stopped, meters)] = SOUND
         values = readings.copy()
         _hold(values, lasts, marks, self._held, states)
         return Rows(time, known[1:], readings, values, noise, states, swelling)
 
 
 @in_place_kernel
-def _follow(values: Floats, sensors: np.ndarray, sigma: Floats, noise: Floats, states: States) -> None:
+def _follow(values: Floats, sensors: np.ndarray, sigma: Floats, states: States) -> None:
     for row in range(len(values)):
         for column in range(len(sensors)):
             sensor, value = sensors[column], values[row, column]
             sensor.age += 1
-            if not math.isnan(value):
+            sigma[row, column] = max(math.sqrt(sensor.variance), sensor.floor, 0.5 * sensor.digit)
+            # A gauge that falls to the atmosphere's pressure at a stroke has been valved out.
+            near = _VENTED * sigma[row, column]
+            has_fallen = sensor.has_read and near < abs(sensor.last - sensor.vented) / _VENTED
+            if abs(value - sensor.vented) <= near * has_fallen:
+                sensor.age, sensor.run = 0, _FROZEN_RUN
+            elif not math.isnan(value):
                 change = value - sensor.last
                 if change == 0:
                     sensor.run += value != sensor.rest
+                    # A noisy sensor that repeats itself may be freezing, and one sample is little to lose.
+                    if (
+                        value != sensor.rest
+                        and sensor.repeats < 0.25
+                        and sensor.variance > max(sensor.floor, sensor.digit) ** 2
+                    ):
+                        values[row, column] = math.nan
                 elif not math.isnan(change):
                     # Repeats are learnt from only now that they have proved not to be a freeze.
                     repeats = sensor.run if sensor.run >= 0 else 0
@@ -126,28 +177,29 @@ def _follow(values: Floats, sensors: np.ndarray, sigma: Floats, noise: Floats, s
                         sensor.digit = abs(change)
                     usual = max(sensor.variance, sensor.floor**2, sensor.digit**2)
                     square = min(0.5 * change**2, _LARGEST_VARIANCE_RATIO * usual)
-                    sensor.variance += gain * (square * share - sensor.variance)
+                    if change * sensor.change <= 0:  # Noise turns back, and a ramp does not.
+                        sensor.variance += gain * (0.85 * square * share - sensor.variance)
                     sensor.repeats += gain * (repeats * share - sensor.repeats)
                     sensor.change, sensor.run = change, 0
                 if not math.isnan(change):
                     wait = sensor.age if sensor.count < 2 else min(sensor.age, 4 * sensor.period)
                     if wait != sensor.period:
                         sensor.period += (wait - sensor.period) / min(max(sensor.count, 1), 16)
-                sensor.last, sensor.age = value, 0
+                sensor.last, sensor.age, sensor.has_read = value, 0, 1
                 if (
                     sensor.run >= _FEWEST_FROZEN
                     and 2 * sensor.variance > max(sensor.floor, sensor.digit) ** 2
                 ):
                     surprise = -sensor.run * math.log(sensor.repeats + 1 / (sensor.count + 1))
                     sensor.run = _FROZEN_RUN if surprise > _FROZEN_LOG_ODDS else sensor.run
-            if math.isnan(sensor.last) or sensor.age > _DROPOUT_PERIODS * sensor.period:
+            if math.isnan(sensor.last) or sensor.age > max(
+                _DROPOUT_PERIODS * sensor.period, sensor.heartbeat
+            ):
                 states[row, column] = DROPOUT
             elif sensor.run < 0:
                 states[row, column], values[row, column] = FROZEN, math.nan
             else:
                 states[row, column] = STALE if sensor.age > _STALE_PERIODS * sensor.period else HEALTHY
-            sigma[row, column] = max(math.sqrt(sensor.variance), sensor.floor, 0.5 * sensor.digit)
-            noise[row, column] = sigma[row, column] * math.sqrt(sensor.period)
 
 
 @in_place_kernel

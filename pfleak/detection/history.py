@@ -3,29 +3,25 @@
 import numpy as np
 
 from pfleak.arrays import Floats
-from pfleak.detection.balance import COLUMNS
 from pfleak.detection.health import Rows
 
 DEPTH = 8192
 NEVER = 2**62  # the row at which nothing is due
 _CAPACITY = 3 * DEPTH
 _FIRST_SIZE = 256
-_LONGEST_SILENCE = 256
 
 
 class History:
-    """Holds at least the last DEPTH rows of the sensors and of the balance.
+    """Holds at least the last DEPTH rows of the sensors.
 
     Attributes:
         first: The number of the oldest row held.
         stop: The number of the next row to come.
         tick: Seconds per row.
-        balance: The balance from row `first` on.
     """
 
     def __init__(self, sensors: int, tick: float) -> None:
         self.first = self.stop = 0
-        self.balance = np.empty((0, COLUMNS))
         table = np.empty((0, sensors))
         self._rows = Rows(np.empty(0), np.empty(0), table, table, table, table.astype(np.int8), np.empty(0))
         self.tick = tick
@@ -33,23 +29,20 @@ class History:
     def make_room(self) -> int:
         """Forget old rows if need be, and say how many can be added."""
         if self.stop - self.first == _CAPACITY:
-            self.balance[:DEPTH] = self.balance[-DEPTH:]
             for table in self._rows:
                 table[:DEPTH] = table[-DEPTH:]
             self.first = self.stop - DEPTH
         return _CAPACITY - (self.stop - self.first)
 
-    def append(self, rows: Rows, balance: Floats) -> None:
+    def append(self, rows: Rows) -> None:
         """Add rows, no more than there is room for."""
-        new = self._slice(self.stop, self.stop + len(balance))
-        if new.stop > len(self.balance):
-            size = min(max(new.stop, 2 * len(self.balance), _FIRST_SIZE), _CAPACITY)
-            self.balance = grown(self.balance, size)
+        new = self._slice(self.stop, self.stop + len(rows.time))
+        if new.stop > len(self._rows.time):
+            size = min(max(new.stop, 2 * len(self._rows.time), _FIRST_SIZE), _CAPACITY)
             self._rows = Rows._make(grown(table, size) for table in self._rows)
-        self.balance[new] = balance
         for field in range(len(rows)):
             self._rows[field][new] = rows[field]
-        self.stop += len(balance)
+        self.stop += len(rows.time)
 
     def since(self, first: int) -> Rows:
         """The rows from `first` on."""
@@ -68,20 +61,9 @@ class History:
         """Seconds at which a row could be judged."""
         return float(self._rows.known[row - self.first])
 
-    def series(self, column: int, first: int, stop: int) -> Floats:
-        """One column of the balance."""
-        return self.balance[self._slice(first, stop), column]
-
     def values(self, first: int, stop: int) -> Floats:
         """Every sensor's readings, with gaps and spikes filled."""
         return self._rows.values[self._slice(first, stop)]
-
-    def silence(self, column: int, first: int, last: int) -> float:
-        """The most ticks that a sensor missed on end, from its last reading before row `first` to `last`."""
-        rows = self._slice(first - _LONGEST_SILENCE, last + 1)
-        time = self._rows.time[rows][np.isfinite(self._rows.readings[rows, column])]
-        gaps = np.diff(time)[time[1:] >= self.time(first)]
-        return float(gaps.max()) / self.tick - 1 if len(gaps) and time[0] <= self.time(first) else np.inf
 
     def noise(self, row: int) -> Floats:
         """Every sensor's noise."""

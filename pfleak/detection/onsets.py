@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pfleak.arrays import Floats, in_place_kernel
-from pfleak.detection.history import History
+from pfleak.detection.history import DEPTH, History
 
 _GRID = 32
 _SLACK_SIGMAS = 1.0
@@ -57,16 +57,33 @@ def arrivals(history: History, quiet: int, first: int, stop: int) -> dict[int, A
     quiet = max(quiet, history.first)
     values = history.values(quiet, stop)
     calm = values[: max(first - quiet, 1)]
-    scores = (values - calm.mean(axis=0)) / np.maximum(calm.std(axis=0), history.noise(first))
+    rows = np.arange(len(values))[:, None] - (len(calm) - 1) / 2
+    before = rows[: len(calm)]
+    trend = (before * calm).sum(axis=0) / max((before**2).sum(), 1)
+    error = np.maximum((calm - trend * before).std(axis=0), history.noise(first))
+    # A line that cools has a trend, and a trend that is no more than noise would only mislead.
+    trend *= np.abs(trend) * len(calm) ** 1.5 > _DEPARTURE_SIGMAS * error
+    scores = (values - calm.mean(axis=0) - trend * rows) / error
     fronts = {}
     for column, score in enumerate(np.ascontiguousarray(scores.T)):
         left, sure = _departure(score, len(calm))
         if sure:
+            left = max(left, sure - math.ceil(4 * _DEPARTURE_SIGMAS / abs(score[sure])))
             begin = max(left - 2 * (sure - left) - _GRID // 2, 0)
             window = score[begin : 2 * sure - left + 2]
             ramp = fit_ramp(window, quiet + begin, score[sure], RAMP_PENALTY)
             fronts[column] = Arrival(ramp, quiet + sure, float(window[ramp.stop - quiet - begin :].mean()))
     return fronts
+
+
+def front_time(history: History, signs: Floats, guess: float, epoch: float, last: int) -> float:
+    """When the first front with these `signs` began, if a sensor shows one around the filter's `guess`."""
+    row, reach = history.row_at(guess), math.ceil(epoch / history.tick)
+    if row < last - DEPTH // 2:
+        return guess
+    fronts = arrivals(history, row - 24 * reach, row - 8 * reach, min(row + 6 * reach, last) + 1)
+    fronts = {c: f for c, f in fronts.items() if f.height * signs[c] > 0 and f.ramp.stop >= row - 6 * reach}
+    return history.time(fronts[first_arrival(fronts)].ramp.onset) if fronts else guess
 
 
 def first_arrival(fronts: dict[int, Arrival]) -> int:

@@ -7,10 +7,10 @@ from itertools import chain
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
-from pfleak.detection.detector import FALSE_ALARMS_PER_YEAR, Detector, loss_changes, smallest_leak
-from pfleak.detection.leaks import Change
+from pfleak.detection.detector import FALSE_ALARMS_PER_YEAR, Detector, referee_of
 from pfleak.detection.standing_leak import standing_flow
 from pfleak.pipeline.pipeline import Pipeline
+from pfleak.preparation.bad_readings import without_bad_readings
 from pfleak.preparation.events import Event
 from pfleak.preparation.screening import SoundRecord, between, screened
 from pfleak.preparation.window import window_of
@@ -20,11 +20,13 @@ _OPENING_ROWS = 20_000  # more would add nothing to the levels of a leak that wa
 
 
 class DetectorRun(NamedTuple):
-    """What the detector made of a whole record: its events by onset, its threshold in m³/s, and its steps."""
+    """What the detector made of a whole record: its events by onset, and the figures of its `Referee`."""
 
     events: list[Event]
     smallest_leak: float | None = None
-    changes: Sequence[Change] = ()
+    oddities: Sequence[float] = ()
+    surprise: float = 0.0
+    blind: Sequence[tuple[float, float]] = ()
 
 
 # `locate` and then its method ask about the same record, so each record's run is kept while it lives.
@@ -56,7 +58,10 @@ def run_over(detector: Detector, pipeline: Pipeline, records: Iterable[Record]) 
     first = next(parts)
     events = run_through(detector, chain([first], parts))
     events = [*opening_leaks(first, pipeline, events), *events]
-    return DetectorRun(events, smallest_leak(detector), loss_changes(detector))
+    if (referee := referee_of(detector)) is None:
+        return DetectorRun(events)
+    keenness = referee.sensitivity
+    return DetectorRun(events, keenness.smallest_leak, referee.oddities, referee.surprise, keenness.blind)
 
 
 def run_through(detector: Detector, records: Record | Iterable[Record]) -> list[Event]:
@@ -71,7 +76,7 @@ def opening_leaks(record: Record, pipeline: Pipeline, events: list[Event]) -> li
     """The leak that was open from the first sample, if the steady levels show one."""
     if len(record) > _OPENING_ROWS:
         record = record.between(0, record.time[_OPENING_ROWS - 1])
-    sound = screened(record, pipeline, events)
+    sound = screened(without_bad_readings(record, pipeline), pipeline, events)
     until = min(sound.leaks[0].onset if sound.leaks else math.inf, record.time[-1])
     opening = between(sound.traces, -math.inf, until)
     if len(opening) < len(sound.traces) or sum(trace.kind == "flow" for trace in opening) < 2:

@@ -22,9 +22,9 @@ def choose_tick(periods: Floats, meter_period: float, transit_time: float) -> fl
 class Ticker:
     """Averages each sensor's samples over ticks of `tick` seconds, after taking off its clock offset."""
 
-    def __init__(self, origin: float, tick: float, clock_offsets: Floats) -> None:
+    def __init__(self, origin: float, tick: float, clock_offsets: Floats, longest_gap: int) -> None:
         self.origin, self.tick = origin, tick
-        self._offsets = clock_offsets
+        self._offsets, self._longest_gap = clock_offsets, longest_gap
         self._time, self._values = np.empty(0), np.empty((0, len(clock_offsets)))
         self._cursors = np.zeros(len(clock_offsets), np.int64)
         self._last: int | None = None
@@ -50,7 +50,7 @@ class Ticker:
         if ticks[-1] - previous == len(ticks):
             return ticks, means
         steps = np.diff(ticks, prepend=previous)
-        steps[steps > LONGEST_FILLED_GAP] = 1
+        steps[steps > self._longest_gap] = 1
         rows = np.cumsum(steps) - 1
         filled = np.full((rows[-1] + 1, *means.shape[1:]), np.nan)
         filled[rows] = means

@@ -9,19 +9,19 @@ from typing import NamedTuple
 import numpy as np
 
 from pfleak.arrays import Bools, Floats, median
-from pfleak.detection.layout import Layout
-from pfleak.detection.meters import choose_meters
+from pfleak.detection.survey import DetectorRun
 from pfleak.detection.ticks import LONGEST_FILLED_GAP
 from pfleak.pipeline.pipeline import Pipeline
-from pfleak.preparation.events import Event
 from pfleak.records.dates import HOUR
 from pfleak.records.record import Record
 from pfleak.records.traces import is_hydraulic
+from pfleak.tracking.layout import Layout
 
 MOSTLY = 0.5  # of the time: with more unwatched, finding no leak is no evidence
 NOTABLE = 0.1  # of the time; less is ordinary, and shows in the figures of coverage
 _LONGEST_STILLNESS = HOUR  # even behind a deadband, some sensor of a live line moves within this
 _BLANK, _FROZEN, _CONSTANT = "had no readings", "froze", "never changed"
+_UNSURE = "told too little for even a large leak to show"
 
 
 class Gap(NamedTuple):
@@ -33,12 +33,12 @@ class Gap(NamedTuple):
     column: str | None = None
 
 
-def unwatched_in(record: Record, pipeline: Pipeline, events: Sequence[Event]) -> list[Gap]:
-    """When a record's line went unwatched, given the detector's events.
+def unwatched_in(record: Record, pipeline: Pipeline, run: DetectorRun) -> list[Gap]:
+    """When a record's line went unwatched, given the detector's run.
 
     A line with fewer sensors than the detector needs is left to its method, and watched while all are alive.
     """
-    gaps = [*still_stretches(record, pipeline), *fault_gaps(events)]
+    gaps = [*still_stretches(record, pipeline), *gaps_in(run)]
     return unwatched(pipeline, gaps, record.duration, all_suffice=True) if gaps else []
 
 
@@ -53,9 +53,11 @@ def unwatched(pipeline: Pipeline, gaps: Iterable[Gap], end: float, all_suffice: 
     for first, last in pairwise(sorted(turns)):
         for gap, sign in turns[first]:
             lasting[gap.column, gap.reason] += sign
-        faults = dict(list(+lasting))
+        # The filter's own doubt is the reason only where no sensor has another.
+        known = [key for key in +lasting if key[1] != _UNSURE]
+        faults, is_unsure = dict(known or list(+lasting)), lasting[None, _UNSURE] > 0
         live = np.array([column not in faults and None not in faults for column in layout.columns])
-        if _can_watch(layout, live) or (all_suffice and live.all()):
+        if (len(set(layout.positions[live])) > 1 and not is_unsure) or (all_suffice and not known):
             continue
         gap = Gap(first, last, _reason(faults, layout))
         if found and found[-1].last == first:
@@ -65,14 +67,14 @@ def unwatched(pipeline: Pipeline, gaps: Iterable[Gap], end: float, all_suffice: 
     return found
 
 
-def fault_gaps(events: Iterable[Event]) -> list[Gap]:
-    """The freezes and dropouts among the detector's events."""
+def gaps_in(run: DetectorRun) -> list[Gap]:
+    """The freezes and dropouts among the detector's events, and when its filter was too unsure."""
     reasons = {"frozen": _FROZEN, "dropout": _BLANK}
     return [
         Gap(event.onset, math.inf if event.end is None else event.end, reasons[event.fault], event.sensor)
-        for event in events
+        for event in run.events
         if event.fault in reasons
-    ]
+    ] + [Gap(first, last, _UNSURE) for first, last in run.blind]
 
 
 def still_stretches(record: Record, pipeline: Pipeline) -> list[Gap]:
@@ -149,11 +151,6 @@ def _length(gap: Gap) -> float:
 def _readings(record: Record, pipeline: Pipeline) -> dict[str, Floats]:
     columns = zip(pipeline.sensors, record.in_si(pipeline).values.T, strict=True)
     return {sensor.column: values for sensor, values in columns if is_hydraulic(sensor)}
-
-
-def _can_watch(layout: Layout, live: Bools) -> bool:
-    """Whether these sensors give a balance, or else two pressures to time a front between."""
-    return len(set(layout.positions[live & layout.is_head])) > 1 or choose_meters(layout, live) is not None
 
 
 def _reason(faults: dict[str | None, str], layout: Layout) -> str:

@@ -571,27 +571,3 @@ def observe(
         for column in range(len(sensors)):
             value = _sensed(line, work, at, taps, sensors[column], ages[column])
             scatter(found, _rows(first, states), column, value)
-
-
-@in_place_kernel
-def drive(
-    line: Line, room: Work, parameters: Floats, states: Floats, first_step: int, sources: Floats, out: Floats
-) -> None:
-    """Take a step of a single lane for each row of `sources`, which sets every element's.
-
-    Fills `out[row, 0, reach]` with the reach's head, and `out[row, 1, reach]` with its inflow less outflow.
-    """
-    work, at = _prepared(line, room, parameters, states, 0), _layout(line, states.shape[1], first_step)
-    _, state, table = work
-    for row in range(len(sources)):
-        for element in range(sources.shape[1]):
-            state[np.uint64(at.ring + element)] = sources[row, element]
-        _step(line, work, at, first_step + row)
-        for reach in range(len(line.delay)):
-            node, newest = np.uint64(line.node[reach]), np.uint64(at.now + 2 * reach)
-            entering = state[newest] + state[newest + np.uint64(1)]
-            leaving = table[node, _G] + table[node + np.uint64(1), _F]
-            out[row, 0, reach] = 0.25 * first_lane(entering + leaving)
-            out[row, 1, reach] = 0.5 * first_lane(entering - leaving) / first_lane(table[reach, _B])
-        at = _later(at)
-    _store(states, 0, state)

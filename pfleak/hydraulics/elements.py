@@ -41,7 +41,6 @@ KINDS = {
     "pump": Kind(Law.SERIES, 0.7, 0.4, 0.0, 1.0),
     "valve": Kind(Law.SERIES, 0.6, 0.5, 0.0, 1.0),
     "branch": Kind(Law.SHUNT, 0.2, 1.0, 0.0, 20.0),
-    "gauge": Kind(Law.SHUNT, 2.0, 0.0, 0.0, 2.0),  # how the detector ties its model to a pressure sensor
 }
 
 

@@ -135,15 +135,6 @@ class TransientModel:
         )
         return innovations
 
-    def drive(self, lane: Floats, state: Floats, step: int, sources: Floats) -> Floats:
-        """Move one state on from `step`, with every element's source given for each step.
-
-        Returns each reach's head and its inflow less outflow, with shape (steps, 2, reaches).
-        """
-        out = np.empty((len(sources), 2, len(self.line.delay)))
-        characteristics.drive(self.line, self._room(lane, state), lane, state, step, sources, out)
-        return out
-
     def linearised(
         self, lane: Floats, readings: Observations, sensors: Ints, ages: Floats
     ) -> tuple[SparseRows, SparseRows]:

@@ -25,6 +25,7 @@ from pfleak.methods.needs import NEEDS
 from pfleak.methods.result import Result
 from pfleak.methods.verdict import cannot_tell, is_blind, unwatched_result, with_verdict
 from pfleak.pipeline.pipeline import Pipeline, PipelineLike, as_pipeline
+from pfleak.preparation.bad_readings import without_bad_readings
 from pfleak.preparation.meter_mixup import MeterMixup
 from pfleak.preparation.plausibility import check_plausibility
 from pfleak.preparation.time_axis import check_time_axis
@@ -34,6 +35,7 @@ from pfleak.records.request import READ_OPTIONS
 from pfleak.records.traces import Trace, traces
 from pfleak.settings import require_choice, require_count, worker_count
 from pfleak.signals.compressed import SUFFIX, CompressedRecord
+from pfleak.tracking.resting import with_inferred_ends
 
 Method = Callable[..., Result]
 METHODS = tuple(NEEDS)
@@ -95,7 +97,9 @@ def locate_in(
 ) -> Result:
     """`locate` on inputs that are already read. Given the detector's `run`, it makes none of its own."""
     function, name = method_function(method), method_name(method)
-    warnings, mixup = list(record.warnings), None
+    raw, record = record, record if is_dead(record, line) else without_bad_readings(record, line)
+    line, inferred = with_inferred_ends(line, record)
+    warnings, mixup = [*record.warnings, *inferred], None
     try:
         warnings += _checks(record, line)
     except MeterMixup as error:
@@ -108,8 +112,8 @@ def locate_in(
         result, events = cannot_tell(mixup), []
     else:
         rate = (options if name in METHODS else {}).get("false_alarms_per_year", FALSE_ALARMS_PER_YEAR)
-        run = run or monitored(record, line, rate)
-        result, events = _answer(function, name, with_run(record, run), line, rate, options), run.events
+        run = run or monitored(raw, line, rate)
+        result, events = _answer(function, name, with_run(record, run), raw, line, rate, options), run.events
     found, undecided = traces(record, line), result.verdict == "cannot tell"
     reason = result.warnings[:1] if undecided else ()
     warnings = [*reason, *warnings, *result.warnings, *_about_unmetered_branches(result, found, line)]
@@ -160,15 +164,21 @@ def _checks(record: Record, pipeline: Pipeline) -> list[str]:
 
 
 def _answer(
-    function: Method, name: str, record: Record, line: Pipeline, rate: float, options: dict[str, Any]
+    function: Method,
+    name: str,
+    record: Record,
+    raw: Record,
+    line: Pipeline,
+    rate: float,
+    options: dict[str, Any],
 ) -> Result:
     """The method's result, as far as the detector finds the record fit to give one."""
     own = name not in METHODS
     run, has_baseline = monitored(record, line, rate), options.get("baseline") is not None
-    unwatched = unwatched_in(record, line, run.events)
+    unwatched = unwatched_in(raw, line, run)
     if is_dead(record, line) and not has_baseline:
         return unwatched_result(record, unwatched)
-    if warning := swap_warning(line, [swap_evidence(record, line, rate)], lenient=True):
+    if warning := swap_warning(line, [swap_evidence(record, line, rate)]):
         return cannot_tell(warning)
     alarms, part = [event for event in run.events if event.kind == "leak"], record
     # Neither the user's own method nor a given onset works through the alarms.

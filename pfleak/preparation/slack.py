@@ -12,10 +12,15 @@ from pfleak.records.traces import Trace
 _NEARLY_BOILING = 4.0  # m
 
 
+def slack_heads(pipeline: Pipeline, positions: Floats | float) -> Floats:
+    """The piezometric heads at which the liquid is about to boil."""
+    boiling = (pipeline.fluid.vapour_pressure - ATMOSPHERE) / pipeline.fluid.specific_weight
+    return pipeline.elevation(positions) + boiling + _NEARLY_BOILING
+
+
 def is_slack(pipeline: Pipeline, positions: Floats | float, heads: Floats) -> Bools:
     """Which piezometric heads are about at vapour pressure."""
-    boiling = (pipeline.fluid.vapour_pressure - ATMOSPHERE) / pipeline.fluid.specific_weight
-    return heads - pipeline.elevation(positions) < boiling + _NEARLY_BOILING
+    return heads < slack_heads(pipeline, positions)
 
 
 def while_full(traces: Sequence[Trace], pipeline: Pipeline, onset: float) -> list[Trace]:

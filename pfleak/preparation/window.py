@@ -304,8 +304,8 @@ def alarm_of(event: Event, whole: Window) -> Alarm:
     """An event as an alarm. Without a flow from the balance, the largest change of level gives one."""
     evidence, flow = event.evidence, event.leak_flow or flow_guess(whole, event.onset)
     calms = (evidence["calm_until"], evidence["calm_from"]) if "calm_from" in evidence else None
-    # One that closed soon after its alarm was only found late, and was not growing.
-    delay = event.alarm - event.onset
+    # One that a cavity hid, or that closed soon after its alarm, was only found late, and was not growing.
+    delay = 0.0 if event.state == "slack" else event.alarm - event.onset
     growth = delay if event.end is None or event.end - event.onset > 2 * delay else 0.0
     return Alarm(event.onset, event.end, flow, whole.probes.is_flow.sum() > 1, calms, growth)
 

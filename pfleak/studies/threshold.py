@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from pfleak.arrays import Floats
-from pfleak.detection.steps import alarm_sigmas
+from pfleak.detection.sensitivity import alarm_sigmas
 from pfleak.errors import SettingError
 from pfleak.methods.live.monitor import detect
 from pfleak.pipeline.pipeline import Pipeline

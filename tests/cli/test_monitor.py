@@ -152,7 +152,7 @@ def test_a_leak_older_than_the_kept_samples_still_ends_under_its_number(run, mon
     outputs = [append(*rows[a:b]) or run(RESUME)[1] for a, b in ((0, 900), (900, 2400), (2400, 3300))]
     assert len(taken()) == 1200
     outputs += [append(*rows[a:b]) or run(RESUME)[1] for a, b in ((3300, 3970), (3970, 4000))]
-    assert [list(latest(output)) for output in outputs] == [[1], [2], [2], [2, 3], []]
+    assert [list(latest(output)) for output in outputs] == [[1], [2], [], [2, 3], []]
     found, truth = latest("".join(outputs)), expected(table)
     for name in ("onset", "alarm", "end", "leak_flow"):
         assert found[2][name] == pytest.approx(truth[2][name], rel=0.002)

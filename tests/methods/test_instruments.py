@@ -125,12 +125,12 @@ def test_a_missing_elevation_is_carried_in_the_interval():
 
 def test_a_tag_that_falls_silent_after_a_ramp_is_held_at_the_ramps_end():
     from pfleak.detection.health import Screen
-    from pfleak.detection.layout import Layout
     from pfleak.detection.ticks import Ticker
+    from pfleak.tracking.layout import Layout
 
     layout, time = Layout(pfleak.datasets.field.pipeline), np.arange(400.0)
     values = np.interp(time, [195, 204], [1, 0])[:, None] + np.random.default_rng(0).normal(0, 1e-3, (400, 4))
     values[205:, 1] = np.nan
-    ticks, means, lasts = map(np.array, Ticker(0.0, 10.0, np.zeros(4)).push(time, values, final=True))
-    screen = Screen(layout, means[:15], np.full(4, 10.0), 10.0, 2, known=0.0)
+    ticks, means, lasts = map(np.array, Ticker(0.0, 10.0, np.zeros(4), 16).push(time, values, final=True))
+    screen = Screen(layout, means[:15], *np.full((2, 4), 10.0), 10.0, 0.0, 2, known=0.0)
     assert screen.push(ticks, means, lasts, 0 * ticks, final=True).values[-1, 1] == pytest.approx(0, abs=0.15)

@@ -21,7 +21,6 @@ from pfleak.cli.monitoring.rows import RowReader
 from pfleak.cli.monitoring.sources import Bookmark, Source, open_source
 from pfleak.cli.monitoring.state import StateFile
 from pfleak.detection.history import DEPTH
-from pfleak.detection.level_shift import LONGEST_REVIEW
 from pfleak.errors import PfleakError
 from pfleak.methods.live.monitor import Monitor
 from pfleak.methods.plain import jsonable
@@ -31,6 +30,7 @@ from pfleak.records.record import Record
 from pfleak.records.request import Options
 
 _SAVE_SECONDS = 60
+_REVIEWED = 0.25  # of the kept samples: an event that began earlier is settled
 # The detector tells of an outage only once samples come again.
 _SILENT_SECONDS = 600
 _STOPS = (signal.SIGINT, signal.SIGTERM)
@@ -81,7 +81,7 @@ class _Loop:
         self._saved_at, self._unsaved = time.monotonic(), False
         self._heard_at = time.monotonic()
         if kept := self._samples.kept():
-            settled = self._samples.start(LONGEST_REVIEW / DEPTH)
+            settled = self._samples.start(_REVIEWED)
             self._unprinted += self._numbering.replayed(self._reports(kept), settled)
             _log.info("Carrying on from %g s into the stream.", kept.origin + kept.duration)
 

@@ -3,7 +3,7 @@
 from typing import Any
 
 from pfleak.detection.detector import FALSE_ALARMS_PER_YEAR, Detector
-from pfleak.detection.survey import opening_leaks, run_through
+from pfleak.detection.survey import run_over
 from pfleak.methods.live.tracker import Tracker
 from pfleak.pipeline.pipeline import PipelineLike, as_pipeline
 from pfleak.preparation.events import Event
@@ -58,5 +58,4 @@ def detect(
     line = as_pipeline(pipeline)
     record = read(data, line, **read_options)
     monitor = Monitor(line, false_alarms_per_year=false_alarms_per_year, positions=positions)
-    events = run_through(monitor, record)
-    return [*opening_leaks(record, line, events), *events]
+    return run_over(monitor, line, [record]).events

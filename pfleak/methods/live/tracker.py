@@ -8,7 +8,6 @@ import numpy as np
 
 from pfleak.detection.health import STALE
 from pfleak.detection.history import DEPTH, NEVER, History
-from pfleak.detection.layout import Layout
 from pfleak.hydraulics.chain import Chain
 from pfleak.hydraulics.line_fill import LineFill
 from pfleak.methods.live.bank import LiveBank, LivePosition
@@ -20,6 +19,7 @@ from pfleak.preparation.liquid import leg_flows
 from pfleak.preparation.screening import FEWEST_SAMPLES, modelled, sensor_noise
 from pfleak.preparation.window import Alarm, Window, since_upset
 from pfleak.records.traces import Probes, Trace
+from pfleak.tracking.layout import Layout
 
 _LOG = logging.getLogger(__name__)
 _READINGS_PER_TRANSIT = 32
@@ -51,7 +51,8 @@ class Tracker:
         if leak and not (self._leak and self._leak.number == leak.number):
             self._retire(leak.onset)
             self._leak, self._places = leak, []
-            self._next = max(leak.alarm, leak.onset + self._first_window)
+            # The alarm goes out first, and does not wait for a bank to be built.
+            self._next = max(leak.alarm + _FEWEST_READINGS * self._period, leak.onset + self._first_window)
         return NEVER if self._next == math.inf else self._history.row_at(self._next)
 
     def look(self, row: int) -> None:
@@ -96,7 +97,7 @@ class Tracker:
         history, period = self._history, self._period
         first = max(leak.onset - _READINGS_BEFORE * period, history.time(max(row - DEPTH // 2, 0)))
         if (
-            "calm_from" in leak.evidence
+            leak.state in ("starting", "stopping")
             or not leak.leak_flow
             or not (window := self._window(leak, first, row))
         ):

@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from pfleak.arrays import Floats, kernel
+from pfleak.arrays import Floats, in_place_kernel, kernel
 from pfleak.errors import MethodError
 from pfleak.hydraulics.chain import Chain, segment_joints
 from pfleak.hydraulics.line_fill import NEARBY, liquid_of, product_range
 from pfleak.pipeline.fluids import STANDARD_TEMPERATURE
 from pfleak.pipeline.pipeline import Pipeline
+from pfleak.preparation.bad_readings import reading_limits
 from pfleak.preparation.calibration import Calibration, calibrate
 from pfleak.preparation.liquid import believable, standard_density
 from pfleak.records.traces import Probes, is_hydraulic, trace_of
@@ -34,16 +35,19 @@ class Layout(Probes):
                 "The pipeline lists no pressure or flow sensor. Add a [[sensor]] table for each."
             )
         self._order = sorted(hydraulic, key=lambda index: pipeline.chainage(every[index]))
-        sensors = [every[index] for index in self._order]
+        self.sensors = sensors = [every[index] for index in self._order]
         # What readings of 0 and 1 become gives each sensor's shift and scale.
         traces = [trace_of(sensor, pipeline, _NO_SAMPLES, np.array([0.0, 1e9])) for sensor in sensors]
         super().__init__(traces)
-        self._shift, top = np.transpose([trace.values for trace in traces])
-        self._scale = (top - self._shift) / 1e9
+        self.zeros, top = np.transpose([trace.values for trace in traces])
+        self._scale = (top - self.zeros) / 1e9
         joints, (self._usual_density, _) = segment_joints(pipeline), product_range(pipeline)
         liquid = liquid_of(pipeline, np.full(len(joints) - 1, self._usual_density), STANDARD_TEMPERATURE)
         self.chain = Chain(pipeline, joints, liquid)
         self.clock_offsets = np.array([sensor.clock_offset for sensor in sensors])
+        stated = [sensor.amount_si(sensor.drift_per_day, pipeline.fluid) for sensor in sensors]
+        self.drifts = np.array(stated, float) * self._scale
+        self.limits = reading_limits(pipeline)[self._order] * self._scale
         self.to_head = head_per_unit(pipeline, ~self.is_head, self.positions)
         finest_head = _FINEST_VELOCITY * pipeline.sections[0].area * pipeline.impedances[0]
         self.noise_floor = np.maximum(
@@ -61,6 +65,7 @@ class Layout(Probes):
             if sensor.measures == "flow"
         }
         self._gauges = {gauge for _, *own in self._meters.values() for gauge in own if gauge is not None}
+        self._last = np.full((len(sensors), 2), np.nan)
         self._latest, self._late = np.full(len(every), np.nan), np.zeros(len(every))
 
     @property
@@ -79,6 +84,7 @@ class Layout(Probes):
 
     def open(self, values: Floats) -> None:
         """Take each thermometer's and densitometer's first reading from the opening rows."""
+        self._last[:] = np.nan
         for gauge in self._gauges:
             readings = self._believable(gauge, values[:, gauge])
             self._latest[gauge] = np.append(readings[np.isfinite(readings)], np.nan)[0]
@@ -90,7 +96,7 @@ class Layout(Probes):
         """
         converted = np.zeros((len(values), len(self.columns) + 1))
         for column, own in enumerate(self._order):  # NumPy is slow along rows this short.
-            converted[:, column] = values[:, own] * self._scale[column] + self._shift[column]
+            converted[:, column] = values[:, own] * self._scale[column] + self.zeros[column]
         # A row with no reading at all must stay empty, or an outage would pass for samples.
         if np.isnan(converted[:, 0]).any():
             converted[np.isnan(converted[:, :-1]).all(axis=1), -1] = np.nan
@@ -105,7 +111,8 @@ class Layout(Probes):
             if densitometer is not None:
                 density = standard_density(self.pipeline, latest[densitometer], temperature)
             expansion = liquid_of(self.pipeline, density, temperature).expansion
-            converted[:, column] /= density / self.pipeline.fluid.density if by_mass else expansion
+            factors = density / self.pipeline.fluid.density if by_mass else expansion
+            _correct(converted[:, column], factors, self._last[column])
             expansions += [expansion] if self.is_flow[column] else []
         converted[:, -1] += expansions[0] - expansions[-1] if expansions else 0.0
         return converted
@@ -131,6 +138,16 @@ class Layout(Probes):
         held(readings)
         self._latest[gauge] = readings[-1]
         return np.nan_to_num(readings[1:] - self._late[gauge], nan=usual)
+
+
+@in_place_kernel
+def _correct(readings: Floats, factors: Floats, last: Floats) -> None:
+    """Divide in place. A reading that repeats gives the same flow again, so that a frozen meter shows."""
+    for row in range(len(readings)):
+        if not np.isnan(readings[row]):
+            if readings[row] != last[0]:
+                last[0], last[1] = readings[row], readings[row] / factors[row]
+            readings[row] = last[1]
 
 
 @kernel

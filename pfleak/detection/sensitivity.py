@@ -1,0 +1,67 @@
+"""The smallest leak that the filter would have found, and when that was no leak worth the name."""
+
+import math
+from statistics import NormalDist
+
+import numpy as np
+
+from pfleak.detection.hypotheses import YEAR
+from pfleak.preparation.events import RUPTURE
+from pfleak.tracking import kernels
+from pfleak.tracking.estimator import Estimator
+from pfleak.tracking.layout import Layout
+from pfleak.tracking.model import LINEARITY
+
+
+def alarm_sigmas(false_alarms_per_year: float, period: float) -> float:
+    """The standard errors that noise passes so often, if it has a new chance each `period` seconds.
+
+    >>> round(alarm_sigmas(0.1, 10), 1)
+    5.4
+    """
+    return -NormalDist().inv_cdf(min(false_alarms_per_year * period / YEAR, 0.5))
+
+
+class Sensitivity:
+    """Sums up what the filter's trial leaks tell of its own uncertainty.
+
+    Attributes:
+        blind: From when until when even a rupture would not have shown, s.
+    """
+
+    def __init__(self, layout: Layout, estimator: Estimator, false_alarms_per_year: float) -> None:
+        self._layout, self._estimator = layout, estimator
+        self.sigmas = alarm_sigmas(false_alarms_per_year, estimator.model.epoch)
+        self._logs, self._count = 0.0, 0.0
+        self.blind: list[tuple[float, float]] = []
+
+    @property
+    def smallest_leak(self) -> float | None:
+        """Its usual size over the time in which the line was watched, m³/s."""
+        return math.exp(self._logs / self._count) if self._count else None
+
+    def note(self, first: int) -> None:
+        """Take in the epochs from `first` on."""
+        layout, estimator, life = self._layout, self._estimator, 2 * kernels.CHECKPOINT
+        least = (self.sigmas / (RUPTURE * layout.chain.areas.min())) ** 2
+        for last in range(first + ~first % kernels.CHECKPOINT, estimator.next, kernels.CHECKPOINT):
+            information, alive = (
+                estimator.figure(kernels.BRIEF_SENSITIVITY, last),
+                estimator.readings(last)["alive"] > 0,
+            )
+            if math.isinf(information):
+                continue
+            is_timed = not estimator.has_balance(last) and alive[layout.is_head].sum() > 1
+            if information > least:
+                if alive.sum() < 3 and is_timed:
+                    continue
+                noise = self.sigmas / math.sqrt(estimator.figure(kernels.SENSITIVITY, last))
+                flow = abs(estimator.means(last)[estimator.at.flow])
+                weight = min(last / life, 8) ** 2  # It is still learning at first.
+                self._logs += weight * math.log(max(noise, LINEARITY / 2 * flow))
+                self._count += weight
+            elif not is_timed:
+                start, end = estimator.epochs(np.array([last + 1 - life, last]))["time"].tolist()
+                if self.blind and self.blind[-1][1] >= start:
+                    start = self.blind.pop()[0]
+                self.blind.append((start, end))

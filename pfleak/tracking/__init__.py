@@ -1,0 +1,1 @@
+"""One Kalman filter that follows the line and its instruments."""
