@@ -11,7 +11,7 @@ def leaks_in(frame):
 def test_garbage_cells_are_left_out_and_counted():
     record = field.simulate(4)
     frame = record.to_frame()
-    frame.loc[[200, 201, 900], "FT_in"] = 3.4e38
+    frame.loc[[200, 201, 900], "FT_in"] = 1e9
     result = pfleak.locate(frame, field.pipeline)
     assert result.position == pytest.approx(record.leaks[0].position, abs=0.01 * field.pipeline.length)
     assert any(text.startswith("FT_in has readings") and text.endswith(": 3.") for text in result.warnings)
