@@ -43,6 +43,20 @@ def running_integral(x: Floats, y: Floats) -> Floats:
     return np.append(0, np.cumsum(np.diff(x) * (y[1:] + y[:-1]) / 2))
 
 
+def held(readings: Floats) -> Floats:
+    """With each gap filled by the reading before it.
+
+    >>> held(np.array([np.nan, 1, np.nan, 3])).tolist()
+    [nan, 1.0, 1.0, 3.0]
+    """
+    return readings[np.maximum.accumulate(np.arange(len(readings)) * ~np.isnan(readings))]
+
+
+def float_fields(names: str) -> list[tuple[str, type]]:
+    """The fields of a structured type, from their names with spaces between."""
+    return [(name, float) for name in names.split()]
+
+
 def aligned_zeros(rows: int, columns: int, dtype: DTypeLike = float) -> NDArray[Any]:
     """Zeros with columns added so that each row is whole blocks of 16, and starts on a cache line.
 

@@ -14,9 +14,9 @@ from pfleak.detection.unwatched import still_stretches
 from pfleak.methods.plain import jsonable
 from pfleak.pipeline.pipeline import Pipeline
 from pfleak.preparation.bad_readings import bad_counts, without_bad_readings
+from pfleak.preparation.meter_correction import MeterCorrection
 from pfleak.records.record import Record
 from pfleak.records.traces import line_meters
-from pfleak.tracking.layout import Layout
 
 # A reading stands until the next, unless that is more than this many of its usual periods away.
 _LONGEST_HOLD = 10
@@ -107,15 +107,8 @@ def _counted_meters(pipeline: Pipeline) -> dict[int, str]:
     return {places[first]: "inflow", places[last]: "outflow"} | dict.fromkeys(branches.values(), "delivered")
 
 
-def _standard_flows(layout: Layout, batch: Record, is_first: bool) -> dict[str, Floats]:
-    """By column, with each meter's readings as volumes at 20 °C."""
-    if is_first:
-        layout.open(batch.values)
-    return dict(zip(layout.columns, layout.heads_and_flows(batch.values).T, strict=False))
-
-
 def _tally(day: Stream) -> dict[str, Any]:
-    meters, sensors, layout = _counted_meters(day.pipeline), len(day.pipeline.sensors), Layout(day.pipeline)
+    meters, sensors, correction = _counted_meters(day.pipeline), len(day.pipeline.sensors), None
     samples, covered = np.zeros(sensors, int), np.zeros(sensors)
     volumes, metered = np.zeros(len(meters)), np.zeros(PARTS)
     starts, periods, clashes, still = [], [], list[int](), []
@@ -132,7 +125,8 @@ def _tally(day: Stream) -> dict[str, Any]:
         bad += (found := bad_counts(batch, day.pipeline))
         # A batch of nothing but zeros is left to be named as readings that never change.
         batch = without_bad_readings(batch, day.pipeline) if any(found) and found[-1] < len(batch) else batch
-        flows, standard = {}, _standard_flows(layout, batch, len(starts) == 1)
+        correction = correction or MeterCorrection(day.pipeline, batch.values, standard=True)
+        flows, standard = {}, correction.volumes(batch.values)[0]
         for index, values in enumerate(batch.values.T):
             present = np.isfinite(values)
             whole = present.all()
@@ -143,7 +137,7 @@ def _tally(day: Stream) -> dict[str, Any]:
             covered[index] += lasting.sum()
             periods += [period] if period else []
             if index in meters:
-                flow = standard[batch.columns[index]]
+                flow = standard[:, index]
                 flows[index] = flow if whole else _held(batch.time, flow, lasting)
         if meters:
             ends = np.array([flows[index] for index in meters])

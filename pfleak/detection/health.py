@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pfleak.arrays import Floats, in_place_kernel
+from pfleak.arrays import Floats, float_fields, in_place_kernel
 from pfleak.signals.noise import noise_level
 from pfleak.signals.spikes import SOUND, SPIKED, Marks, SpikeFinder, is_noisy, longest_spikes
 from pfleak.tracking.layout import Layout
@@ -26,21 +26,7 @@ _FROZEN_RUN = -(2**62)  # stays negative however long the freeze lasts
 _LARGEST_VARIANCE_RATIO = 8.0
 
 _SENSOR = np.dtype(
-    [
-        (name, float)
-        for name in (
-            "last",
-            "change",
-            "digit",
-            "variance",
-            "floor",
-            "rest",
-            "period",
-            "repeats",
-            "heartbeat",
-            "vented",
-        )
-    ]
+    float_fields("last change digit variance floor rest period repeats heartbeat vented")
     + [(name, np.int64) for name in ("count", "age", "run", "has_read")]
 )
 
@@ -55,7 +41,6 @@ class Rows(NamedTuple):
         values: The same without.
         noise: The standard deviation of a reading.
         states: HEALTHY to FROZEN.
-        swelling: How much more heat has swollen the liquid at the first meter than at the last.
     """
 
     time: Floats
@@ -64,7 +49,6 @@ class Rows(NamedTuple):
     values: Floats
     noise: Floats
     states: States
-    swelling: Floats
 
     def part(self, first: int, stop: int) -> "Rows":
         """Rows `first` to `stop`."""
@@ -95,14 +79,16 @@ class Screen:
         known: float,
     ) -> None:
         self._limits = layout.limits
+        vented = np.where(layout.is_head, layout.zeros, np.nan)
         samples = [
             column[np.abs(column) <= limit] for column, limit in zip(opening.T, layout.limits, strict=True)
         ]
+        samples = [own if np.any(own != zero) else own[:0] for own, zero in zip(samples, vented, strict=True)]
         self._sensors = np.zeros(len(samples), _SENSOR)
         self._sensors["floor"] = layout.noise_floor
         # A meter's low-flow cut-off gives exact zeros in a line at rest, which is no freeze.
         self._sensors["rest"] = np.where(~layout.is_head, 0.0, np.nan)
-        self._sensors["vented"] = np.where(layout.is_head, layout.zeros, np.nan)
+        self._sensors["vented"] = vented
         self._sensors["period"] = periods / tick
         self._sensors["heartbeat"] = heartbeat / tick
         self._sensors["variance"] = [noise_level(column) ** 2 for column in samples]
@@ -118,14 +104,14 @@ class Screen:
         self._known = known
         self._waiting: list[np.ndarray] = []
 
-    def push(self, time: Floats, values: Floats, lasts: Floats, swelling: Floats, final: bool) -> Rows:
+    def push(self, time: Floats, values: Floats, lasts: Floats, final: bool) -> Rows:
         """The rows that can be judged now. `values` is overwritten; `lasts` are each tick's last samples."""
         sigma, states = np.empty_like(values), np.empty(values.shape, np.int8)
         garbage = np.abs(values) > self._limits
         values[garbage] = np.nan
-        _follow(values, self._sensors, sigma, states)
+        _follow(values, lasts, self._sensors, sigma, states)
         states[garbage] = SPIKE
-        fields: list[np.ndarray] = [time, values, sigma, states, swelling, lasts]
+        fields: list[np.ndarray] = [time, values, sigma, states, lasts]
         if self._waiting:
             fields = [np.concatenate(pair) for pair in zip(self._waiting, fields, strict=True)]
         marks, consulted = self._spikes.mark(fields[1], fields[2], final)
@@ -133,30 +119,34 @@ class Screen:
         self._waiting = [field[judged:].copy() for field in fields] if judged < len(fields[0]) else []
         known = np.maximum.accumulate(np.append(self._known, fields[0][consulted]))
         self._known = known[-1]
-        time, readings, noise, states, swelling, lasts = (field[:judged] for field in fields)
+        time, readings, noise, states, lasts = (field[:judged] for field in fields)
         if marks.any():  # Meters that all cut off together have stopped, and not stuck.
             meters = np.flatnonzero(self._sensors["rest"] == 0)
             stopped = np.flatnonzero((readings[:, meters] == 0).all(axis=1) & (len(meters) > 1))
             marks[np.ix_(stopped, meters)] = SOUND
         values = readings.copy()
         _hold(values, lasts, marks, self._held, states)
-        return Rows(time, known[1:], readings, values, noise, states, swelling)
+        return Rows(time, known[1:], readings, values, noise, states)
 
 
 @in_place_kernel
-def _follow(values: Floats, sensors: np.ndarray, sigma: Floats, states: States) -> None:
+def _follow(values: Floats, lasts: Floats, sensors: np.ndarray, sigma: Floats, states: States) -> None:
     for row in range(len(values)):
         for column in range(len(sensors)):
             sensor, value = sensors[column], values[row, column]
             sensor.age += 1
             sigma[row, column] = max(math.sqrt(sensor.variance), sensor.floor, 0.5 * sensor.digit)
-            # A gauge that falls to the atmosphere's pressure at a stroke has been valved out.
-            near = _VENTED * sigma[row, column]
-            has_fallen = sensor.has_read and near < abs(sensor.last - sensor.vented) / _VENTED
-            if abs(value - sensor.vented) <= near * has_fallen:
+            # A gauge that falls from a steady level to the atmosphere's at a stroke has been valved out.
+            noise, near = _VENTED * sigma[row, column], abs(sensor.last - sensor.vented) / _VENTED**2
+            has_fallen = sensor.has_read and max(sigma[row, column], abs(sensor.change)) < near
+            off = abs(lasts[row, column] - sensor.vented)
+            if (has_fallen and off <= max(noise, near)) or (off == 0 and not sensor.has_read):
                 sensor.age, sensor.run = 0, _FROZEN_RUN
+            elif sensor.run < 0 and abs(value - lasts[row, column]) > noise:
+                sensor.age = 0  # The tick in which it recovers is partly dead.
             elif not math.isnan(value):
                 change = value - sensor.last
+                sensor.run *= sensor.has_read
                 if change == 0:
                     sensor.run += value != sensor.rest
                     # A noisy sensor that repeats itself may be freezing, and one sample is little to lose.
@@ -192,9 +182,8 @@ def _follow(values: Floats, sensors: np.ndarray, sigma: Floats, states: States) 
                 ):
                     surprise = -sensor.run * math.log(sensor.repeats + 1 / (sensor.count + 1))
                     sensor.run = _FROZEN_RUN if surprise > _FROZEN_LOG_ODDS else sensor.run
-            if math.isnan(sensor.last) or sensor.age > max(
-                _DROPOUT_PERIODS * sensor.period, sensor.heartbeat
-            ):
+            is_silent = sensor.age > max(_DROPOUT_PERIODS * sensor.period, sensor.heartbeat)
+            if is_silent or (math.isnan(sensor.last) and sensor.run >= 0):
                 states[row, column] = DROPOUT
             elif sensor.run < 0:
                 states[row, column], values[row, column] = FROZEN, math.nan

@@ -23,7 +23,7 @@ class History:
     def __init__(self, sensors: int, tick: float) -> None:
         self.first = self.stop = 0
         table = np.empty((0, sensors))
-        self._rows = Rows(np.empty(0), np.empty(0), table, table, table, table.astype(np.int8), np.empty(0))
+        self._rows = Rows(np.empty(0), np.empty(0), table, table, table, table.astype(np.int8))
         self.tick = tick
 
     def make_room(self) -> int:

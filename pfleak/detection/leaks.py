@@ -98,10 +98,10 @@ class Leaks:
         while self.holes:
             total = sum(hole.size for hole in self.holes)
             hole = min(self.holes, key=lambda hole: abs(total - hole.size - sizes[-1]))
-            most = sizes[recent].max()
+            left = sizes[recent].max() - (total - hole.size)
             # A line that has lost its pressure leaks nothing, through a hole that is still there.
             if (
-                most > total - (1 - SHUT) * hole.size
+                left > np.clip(3 * errors[-1], SHUT / 3 * hole.size, SHUT * hole.size)
                 or drives[recent].min() < (SHUT if self._fall[0] > hole.onset else 1 - SHUT / 2) * hole.drive
             ):
                 break
@@ -114,7 +114,9 @@ class Leaks:
         if least.max() > hole.least:
             hole.least, hole.drive = least.max(), drives[least.argmax()]
         if (full := (sizes > hole.least - SURE * errors) & (sizes > hole.least / 2) & (errors > 0)).any():
-            hole.size = float(np.average(sizes[full], weights=errors[full] ** -2))
+            size = float(np.average(sizes[full], weights=errors[full] ** -2))
+            # Once it is known, it is not talked down, or a closing that shows slowly would never show.
+            hole.size = max(size, hole.size) if len(sizes) == 8 * WAIT else size
         # The figure is given in full once the leak has settled, and not left wherever a revision caught it.
         tolerance = 0.0 if self._has_just_settled(hole) else REVISED
         flow = float(hole.size * hole.drive)
@@ -180,8 +182,12 @@ class Leaks:
         travel = np.abs(line.travel_time(self._layout.positions) - line.travel_time(step.position))
         now = self._estimator.epochs(self._estimator.next - 1)
         signs = np.sign(step.size) * towards(self._layout, step.position)
+        waves = abs(step.size) * self._estimator.model.impedance / self._layout.to_head
         began = float(self._estimator.epochs(step.onset)["time"]) - epoch + self._history.tick / 2
         before = self._estimator.epochs(max(step.onset - WAIT // 4, self._estimator.oldest))
-        if before["stir"] ** 2 > before["noise"]:  # On a line that already moves, any front may be another's.
+        # On a line that already moves, any front may be another's.
+        if before["stir"] ** 2 > max(
+            before["noise"], (step.size * self._estimator.model.impedance / 10) ** 2
+        ):
             return began + travel.min()
-        return front_time(self._history, signs, began + travel.min(), epoch, int(now["row"]))
+        return front_time(self._history, signs, began + travel.min(), epoch, int(now["row"]), waves)

@@ -12,6 +12,7 @@ _GRID = 32
 _SLACK_SIGMAS = 1.0
 _DEPARTURE_SIGMAS = 10.0
 RAMP_PENALTY = 5.0
+_WANDER = 0.01  # of a leak's wave: what is less is no part of its front
 
 
 class Ramp(NamedTuple):
@@ -52,8 +53,13 @@ class Arrival(NamedTuple):
     height: float
 
 
-def arrivals(history: History, quiet: int, first: int, stop: int) -> dict[int, Arrival]:
-    """The first front at each sensor that moves in rows `first` to `stop`, after quiet rows from `quiet`."""
+def arrivals(
+    history: History, quiet: int, first: int, stop: int, least: Floats | float = 0.0
+) -> dict[int, Arrival]:
+    """The first front at each sensor that moves in rows `first` to `stop`, after quiet rows from `quiet`.
+
+    A front is sought as if no sensor's noise were under the `least`.
+    """
     quiet = max(quiet, history.first)
     values = history.values(quiet, stop)
     calm = values[: max(first - quiet, 1)]
@@ -64,11 +70,11 @@ def arrivals(history: History, quiet: int, first: int, stop: int) -> dict[int, A
     # A line that cools has a trend, and a trend that is no more than noise would only mislead.
     trend *= np.abs(trend) * len(calm) ** 1.5 > _DEPARTURE_SIGMAS * error
     scores = (values - calm.mean(axis=0) - trend * rows) / error
-    fronts = {}
+    fronts, scales = {}, np.maximum(least / error, 1)
     for column, score in enumerate(np.ascontiguousarray(scores.T)):
-        left, sure = _departure(score, len(calm))
+        left, sure = _departure(score / scales[column], len(calm))
         if sure:
-            left = max(left, sure - math.ceil(4 * _DEPARTURE_SIGMAS / abs(score[sure])))
+            left = max(left, sure - math.ceil(4 * _DEPARTURE_SIGMAS * scales[column] / abs(score[sure])))
             begin = max(left - 2 * (sure - left) - _GRID // 2, 0)
             window = score[begin : 2 * sure - left + 2]
             ramp = fit_ramp(window, quiet + begin, score[sure], RAMP_PENALTY)
@@ -76,13 +82,21 @@ def arrivals(history: History, quiet: int, first: int, stop: int) -> dict[int, A
     return fronts
 
 
-def front_time(history: History, signs: Floats, guess: float, epoch: float, last: int) -> float:
-    """When the first front with these `signs` began, if a sensor shows one around the filter's `guess`."""
+def front_time(
+    history: History, signs: Floats, guess: float, epoch: float, last: int, waves: Floats | float = 0.0
+) -> float:
+    """When the first front of these `signs` and `waves` began, if a sensor shows one around the `guess`."""
     row, reach = history.row_at(guess), math.ceil(epoch / history.tick)
     if row < last - DEPTH // 2:
         return guess
-    fronts = arrivals(history, row - 24 * reach, row - 8 * reach, min(row + 6 * reach, last) + 1)
-    fronts = {c: f for c, f in fronts.items() if f.height * signs[c] > 0 and f.ramp.stop >= row - 6 * reach}
+    fronts = arrivals(
+        history,
+        row - 24 * reach,
+        row - 8 * reach,
+        min(row + 6 * reach, last) + 1,
+        _WANDER * waves,
+    )
+    fronts = {c: f for c, f in fronts.items() if f.height * signs[c] > 0 and f.ramp.start >= row - 8 * reach}
     return history.time(fronts[first_arrival(fronts)].ramp.onset) if fronts else guess
 
 

@@ -6,22 +6,25 @@ import numpy as np
 
 from pfleak.detection.fronts import timed_loss
 from pfleak.detection.history import History
-from pfleak.detection.hypotheses import LEAKS, Hypotheses, Hypothesis
+from pfleak.detection.hypotheses import Hypotheses, Hypothesis
 from pfleak.detection.leaks import Leaks
 from pfleak.detection.onsets import arrivals, front_time
 from pfleak.detection.operations import report_operation
+from pfleak.detection.rivals import LEAKS
 from pfleak.detection.sensitivity import Sensitivity
 from pfleak.detection.witnesses import credit, testimony
 from pfleak.preparation.events import Event, Log
 from pfleak.tracking import kernels
 from pfleak.tracking.epochs import PLAY
-from pfleak.tracking.estimator import MEMORY, Estimator
+from pfleak.tracking.estimator import MEMORY, SUREST, Estimator
 from pfleak.tracking.grid import WAIT
 from pfleak.tracking.layout import Layout
+from pfleak.tracking.model import LINEARITY
 
 PATIENCE = 128  # epochs after which the best hypothesis wins by any margin, unless it took longer to show
 # Log odds over the other side that settle it sooner. A fault that wins would hide a leak for good.
 LEAK_MARGIN, FAULT_MARGIN = 3.0, 8.0
+DOUBT = 3.0  # log odds against a loss that is as small as a meter's linearity
 
 
 class Referee:
@@ -66,12 +69,13 @@ class Referee:
         due += [first + WAIT // 3 - first % (WAIT // 3)] * bool(self._leaks.holes)
         is_slack = first > 0 and estimator.figure(kernels.TRACKED_VOID, first - 1) > 0
         due += [first + WAIT - first % WAIT] * bool(is_slack)
-        estimator.advance(min([stop, *due]), self._calm_until, kernels.OUTLIER)
+        limit = kernels.OUTLIER - bool(self._leaks.holes)  # A closing is likelier, so less calls the test.
+        estimator.advance(min([stop, *due]), self._calm_until, limit)
         self.sensitivity.note(first)
         last = estimator.next - 1
         if self._stir < 0 and estimator.epochs(last)["stirs"]:
             self._stir = last
-        surprised = estimator.figure(kernels.SIGMAS, last) > kernels.OUTLIER
+        surprised = estimator.figure(kernels.SIGMAS, last) > limit
         settled = 0 <= self._stir <= estimator.next - WAIT
         stirring = self._stir >= 0 and (estimator.next - self._stir) % 4 == 0
         is_due = last >= self._calm_until and (surprised or self._undecided >= 0)
@@ -111,7 +115,7 @@ class Referee:
         )
         if timed and timed.odds > (LEAK_MARGIN / 2 if settled else 2 * LEAK_MARGIN):
             self._accept(timed, timed.odds)
-        elif settled:
+        elif settled and len(fronts) > (len(layout.columns) > 2):  # One sensor alone proves no operation.
             report_operation(layout, history, self._log, estimator, numbers, fronts)
 
     def _test(self, age: int, final: bool = False) -> None:
@@ -140,8 +144,12 @@ class Referee:
     def _is_real(self, best: Hypothesis) -> bool:
         """Whether it beats nothing having happened: by the threshold, if it would be reported."""
         needed = self._threshold if best.cause in ("leak", "sensor") else 0.0
-        if best.cause == "leak" and best.is_slow:  # What the model gets wrong is mostly slow too.
-            needed += FAULT_MARGIN / 2
+        if best.cause == "leak":
+            # Meters are not trusted with less than their linearity, least of all before they have been tried.
+            now = self._estimator.next
+            doubt = DOUBT * (1 + self._estimator.has_balance(now - 1) * MEMORY / (now + MEMORY / 8))
+            flow = self._estimator.means(now - 1)[self._estimator.at.flow]
+            needed += doubt * (LINEARITY * flow) ** 2 / (best.size**2 + best.error**2)
         # A cavity hides the lasting loss, so there the first waves count for something.
         is_slack = bool(self._estimator.figure(kernels.TRACKED_VOID, self._estimator.next - 1) > 0)
         return min(best.odds, best.own_odds + is_slack * max(best.odds, 0.0) / 4) > needed
@@ -164,6 +172,7 @@ class Referee:
             winner.cause == "sensor" and estimator.next < self._faulted + PATIENCE
         )
         self._faulted = estimator.next if winner.cause == "sensor" else self._faulted
+        self._hypotheses.faults += winner.cause == "sensor"
         estimator.admit(winner.onset, winner.variances, winner.losses, is_odd)
         began = float(estimator.epochs(winner.onset)["time"]) - estimator.model.epoch + history.tick / 2
         if winner.is_loss or winner.cause == "sensor":
@@ -211,8 +220,7 @@ class Referee:
 
 def _is_clear(best: Hypothesis, rival: Hypothesis, age: int) -> bool:
     """Whether it has beaten the other side, after long enough for the line to answer."""
-    # So far from what the filter expected, the errors of its linear model would soon decide.
-    if best.odds > 2 * PATIENCE and age >= WAIT // 2:
+    if best.odds > 0.4 * SUREST**2 and age >= WAIT // 2:  # Waiting would add nothing.
         return True
     if not best.is_loss:
         return best.odds - rival.odds > FAULT_MARGIN and age >= WAIT

@@ -5,12 +5,15 @@ from statistics import NormalDist
 
 import numpy as np
 
-from pfleak.detection.hypotheses import YEAR
+from pfleak.detection.rivals import YEAR
 from pfleak.preparation.events import RUPTURE
 from pfleak.tracking import kernels
 from pfleak.tracking.estimator import Estimator
 from pfleak.tracking.layout import Layout
 from pfleak.tracking.model import LINEARITY
+
+_MOSTLY = NormalDist().inv_cdf(0.9)  # standard errors more, with which it is found nine times in ten
+_LEAST = 0.7 * LINEARITY  # of the flow: less is left to the meters, however quiet
 
 
 def alarm_sigmas(false_alarms_per_year: float, period: float) -> float:
@@ -43,7 +46,7 @@ class Sensitivity:
     def note(self, first: int) -> None:
         """Take in the epochs from `first` on."""
         layout, estimator, life = self._layout, self._estimator, 2 * kernels.CHECKPOINT
-        least = (self.sigmas / (RUPTURE * layout.chain.areas.min())) ** 2
+        least = (self.sigmas / (RUPTURE * layout.usual_flow)) ** 2
         for last in range(first + ~first % kernels.CHECKPOINT, estimator.next, kernels.CHECKPOINT):
             information, alive = (
                 estimator.figure(kernels.BRIEF_SENSITIVITY, last),
@@ -55,10 +58,10 @@ class Sensitivity:
             if information > least:
                 if alive.sum() < 3 and is_timed:
                     continue
-                noise = self.sigmas / math.sqrt(estimator.figure(kernels.SENSITIVITY, last))
+                noise = (self.sigmas + _MOSTLY) / math.sqrt(estimator.figure(kernels.SENSITIVITY, last))
                 flow = abs(estimator.means(last)[estimator.at.flow])
                 weight = min(last / life, 8) ** 2  # It is still learning at first.
-                self._logs += weight * math.log(max(noise, LINEARITY / 2 * flow))
+                self._logs += weight * math.log(max(noise, _LEAST * flow))
                 self._count += weight
             elif not is_timed:
                 start, end = estimator.epochs(np.array([last + 1 - life, last]))["time"].tolist()

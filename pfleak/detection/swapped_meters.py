@@ -32,11 +32,11 @@ def swap_evidence(record: Record, pipeline: Pipeline, false_alarms_per_year: flo
     values = record.values.copy()
     values[:, ends] = values[:, ends[::-1]]
     other = monitored(replace(record, values=values), pipeline, false_alarms_per_year)
-    odds = run.surprise - other.surprise
+    odds, leaks = run.surprise - other.surprise, sum(event.kind == "leak" for event in other.events)
     # A fault of one meter is as odd either way round, and its misfit would decide by chance.
-    if len(other.oddities) >= len(run.oddities) and odds < 2 * FAULT_MARGIN:
+    if len(other.oddities) - leaks >= len(run.oddities) and odds < 2 * FAULT_MARGIN:
         odds = min(odds, 0.0)
-    return SwapEvidence(odds, sum(event.kind == "leak" for event in other.events))
+    return SwapEvidence(odds, leaks)
 
 
 def swap_warning(pipeline: Pipeline, evidence: Sequence[SwapEvidence]) -> str | None:

@@ -41,7 +41,7 @@ class Ticker:
         self._time, self._values = time[used:].copy(), values[used:].copy()
         self._cursors -= used
         ticks, means = self._with_short_gaps(ticks[:count], means[:count])
-        return self.origin + ticks * self.tick, means[:, 0], means[:, 1]
+        return self.origin + ticks * self.tick, means[:, 0].copy(), means[:, 1].copy()
 
     def _with_short_gaps(self, ticks: Ints, means: Floats) -> tuple[Ints, Floats]:
         if not len(ticks):

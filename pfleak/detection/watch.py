@@ -14,10 +14,11 @@ from pfleak.detection.line_state import line_state
 from pfleak.detection.referee import Referee
 from pfleak.detection.ticks import LONGEST_FILLED_GAP, Ticker, choose_tick
 from pfleak.preparation.events import Log
+from pfleak.preparation.meter_correction import MeterCorrection
 from pfleak.tracking.epochs import Gatherer
 from pfleak.tracking.estimator import Estimator
 from pfleak.tracking.grid import EPOCHS_PER_TRANSIT
-from pfleak.tracking.layout import Layout, held
+from pfleak.tracking.layout import Layout
 
 # The opening shows the sampling rates and the noise. It is then run through like any other samples.
 _OPENING_SAMPLES, _FEWEST_SAMPLES, _LONGEST_OPENING = 32, 4, 4096
@@ -38,7 +39,7 @@ FollowerMaker = Callable[[Layout, History, Log], Follower]
 
 def opening_length(layout: Layout, values: Floats) -> int:
     """How many of the first rows make the opening; zero while more are needed."""
-    counts = np.cumsum(np.isfinite(layout.pick(values[:_LONGEST_OPENING])), axis=0)
+    counts = np.cumsum(np.isfinite(layout.heads_and_flows(values[:_LONGEST_OPENING])), axis=0)
     enough = (counts.max(axis=1) >= _OPENING_SAMPLES) & ((counts == 0) | (counts >= _FEWEST_SAMPLES)).all(
         axis=1
     )
@@ -59,19 +60,19 @@ class Watch:
         follower: FollowerMaker | None,
     ) -> None:
         self._layout, transit = layout, layout.pipeline.transit_time
-        layout.open(values)
+        self._meters, again = (MeterCorrection(layout.pipeline, values, standard=False) for _ in range(2))
+        values, self._heat = layout.heads_and_flows(again.volumes(values)[0]), np.array([[-np.inf], [0.0]])
         span = max(time[-1] - time[0], 1e-3)
-        scans, waits = np.array([_periods(time[np.isfinite(own)], span) for own in layout.pick(values).T]).T
+        scans, waits = np.array([_periods(time[np.isfinite(own)], span) for own in values.T]).T
         is_thinned = bool(waits.min() > 2 * scans.min())
         if is_thinned:
             scans[:] = scans.min()
         tick = choose_tick(scans, scans[layout.is_flow & (scans < span)].max(initial=0.0), transit)
         scans, heartbeat = np.maximum(scans, tick), _HEARTBEAT * is_thinned
         self._longest_gap = max(LONGEST_FILLED_GAP, round(min(heartbeat, span) / tick))
-        clock = float(time[0]), tick, np.append(layout.clock_offsets, 0.0), self._longest_gap
-        self._ticker, self._swelling = Ticker(*clock), 0.0
-        opening = Ticker(*clock).push(time, layout.heads_and_flows(values), final=True)[1][:, :-1]
-        layout.open(values)  # back to the start, since the opening is run through again
+        clock = float(time[0]), tick, layout.clock_offsets, self._longest_gap
+        self._ticker = Ticker(*clock)
+        opening = Ticker(*clock).push(time, values, final=True)[1]
         reach = round(transit / tick) + 1
         self._screen = Screen(
             layout, opening, np.maximum(waits, tick), scans, tick, heartbeat, reach, float(time[-1])
@@ -88,11 +89,9 @@ class Watch:
 
     def push(self, time: Floats, values: Floats, final: bool = False) -> None:
         """Take the next samples, in SI units and the pipeline's sensor order."""
-        ticks, means, lasts = self._ticker.push(time, self._layout.heads_and_flows(values), final)
-        swelling = held(np.append(self._swelling, means[:, -1]))
-        self._swelling = swelling[-1]
-        means, lasts = np.ascontiguousarray(means[:, :-1]), np.ascontiguousarray(lasts[:, :-1])
-        rows, first = self._screen.push(ticks, means, lasts, swelling[1:], final), 0
+        values, swelling = self._meters.volumes(values)
+        values, self._heat = self._layout.heads_and_flows(values), np.hstack([self._heat, [time, swelling]])
+        rows, first = self._screen.push(*self._ticker.push(time, values, final), final), 0
         while first < len(rows.time):
             stop = first + min(self._history.make_room(), self.estimator.room * self._rows)
             self._judge(rows.part(first, stop))
@@ -111,9 +110,10 @@ class Watch:
         self._time, first = rows.time[-1], self._history.stop
         self._history.append(rows)
         sound = np.where(rows.states <= STALE, rows.readings, np.nan)
-        self.estimator.give(
-            *self._gatherer.push(first, rows.time, sound, rows.noise, rows.states < DROPOUT, rows.swelling)
-        )
+        epochs, readings = self._gatherer.push(first, rows.time, sound, rows.noise, rows.states < DROPOUT)
+        latest = self._heat[0].searchsorted(np.append(epochs["time"], self._time), "right") - 1
+        epochs["swelling"], self._heat = self._heat[1, latest[:-1]], self._heat[:, latest[-1] :]
+        self.estimator.give(epochs, readings)
         for index in np.union1d(np.flatnonzero(seams), self._faults.turns(rows.states)).tolist():
             self._advance(first + index)
             if seams[index]:

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from pfleak.arrays import Floats
+from pfleak.arrays import Floats, held, median
 from pfleak.tracking.estimator import Estimator
 from pfleak.tracking.grid import EPOCHS_PER_TRANSIT, WAIT
-from pfleak.tracking.layout import Layout, held
+from pfleak.tracking.layout import Layout
 
 COINCIDENCE = 0.001  # the chance that an operation moves a sensor so, just then
 UNMOVED = 0.03  # the chance that a leak moves no sensor but one, as beside a tank
@@ -29,12 +29,14 @@ def testimony(layout: Layout, estimator: Estimator, onset: int, position: float,
     ratios, larger = np.full(len(layout.columns), np.nan), 0
     readings = estimator.readings(np.arange(first, onset + width))
     for sensor, own in enumerate(readings.T if before else ()):
-        values, split = held(own["value"].copy()), onset - first
+        values, split = held(own["value"]), onset - first
         if np.isnan(values[split - 3 * before]) or np.isnan(own["value"][split:]).all():
             continue
         past, late = values[:split][np.isfinite(values[:split])], min(width // 2, EPOCHS_PER_TRANSIT)
         means = np.convolve(past, np.ones(before) / before, "valid")
-        usual = max(np.mean((means[before:] - means[:-before]) ** 2), 2 * own["variance"].max() / before)
+        # An earlier operation does not count, unless the line is still settling from it.
+        squares = (means[before:] - means[:-before]) ** 2
+        usual = max(2 * median(squares), squares[-1], 2 * own["variance"].max() / before)
         change = (
             (values[split + late :].mean() - means[-1]) * towards(layout, position)[sensor] * np.sign(flow)
         )

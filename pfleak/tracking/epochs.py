@@ -4,48 +4,26 @@ import math
 
 import numpy as np
 
-from pfleak.arrays import Bools, Floats, in_place_kernel
+from pfleak.arrays import Bools, Floats, float_fields, in_place_kernel
 from pfleak.tracking.layout import Layout
 
 # A sensor's level follows its readings with this much play, in its noise. Noise then leaves the level
 # alone, and cannot teach the filter that the line stores nothing.
 PLAY = 3.5
 SMALLEST_WAVE = 0.3  # m: less is a pump's ordinary wander
+THINNED = 0.35  # of the variance of a historian's samples, which are the extremes of the noise
 
-# `value` is NaN without a sample. `change` is from the reading before, `wait` seconds earlier, and
-# `move` is that of the level in the epoch before, and so free of this one's noise.
-# `lapse` is the time within which the change came.
-READING = np.dtype(
-    [(name, float) for name in ("value", "variance", "change", "wait", "lapse", "level", "move", "alive")]
-)
-# `moved` is the largest move, as the head of a wave, `stir` its fading sum, and `calm` the variance of the
-# waves that noise could hide. `surged` is the meters' largest move, and `noise` the sensors' mean variance.
-# `row` is the last of those gathered, and `elapsed` the seconds since the
-# epoch before.
+# `value` is NaN without a sample. `change` is from the reading before, `wait` seconds earlier, and came
+# within `lapse`. `move` is that of the level in the epoch before, and so free of this one's noise.
+READING = np.dtype(float_fields("value variance change wait lapse level move alive"))
+# `moved` is the largest move, as the head of a wave, and `surged` that of the meters. `stir` is the fading
+# sum of moves, and `usual` its mean. `noise` is the sensors' mean variance, and `calm` that of the waves
+# which it could hide. `row` is the last of the `rows` gathered, and `elapsed` is since the epoch before.
+_FIGURES = float_fields("time elapsed moved surged stir usual noise calm swelling")
 EPOCH = np.dtype(
-    [
-        (name, float)
-        for name in (
-            "time",
-            "elapsed",
-            "moved",
-            "surged",
-            "stir",
-            "noise",
-            "calm",
-            "swelling",
-            "warming",
-            "usual",
-        )
-    ]
-    + [("row", np.int64), ("rows", np.int64), ("stirs", np.bool_), ("is_odd", np.bool_)]
+    [*_FIGURES, ("row", np.int64), ("rows", np.int64), ("stirs", np.bool_), ("is_odd", np.bool_)]
 )
-_SUM = np.dtype(
-    [
-        (name, float)
-        for name in ("total", "count", "variance", "fall", "move", "last", "when", "level", "period")
-    ]
-)
+_SUM = np.dtype(float_fields("total count variance fall move last when level period"))
 
 
 class Gatherer:
@@ -60,18 +38,16 @@ class Gatherer:
         self._sums["last"] = self._sums["when"] = self._sums["level"] = np.nan
         self._sums["period"] = rows * tick
         self._open = np.zeros(1, EPOCH)
-        self._open["time"] = self._open["swelling"] = np.nan
+        self._open["time"] = np.nan
 
     def push(
-        self, row: int, time: Floats, values: Floats, noise: Floats, alive: Bools, swelling: Floats
+        self, row: int, time: Floats, values: Floats, noise: Floats, alive: Bools
     ) -> tuple[np.ndarray, np.ndarray]:
         """The epochs that these rows complete, and their readings. The first is numbered `row`."""
         count = (len(time) + int(self._open["rows"][0])) // self._rows
         epochs, readings = np.zeros(count, EPOCH), np.zeros((count, len(self._sums)), READING)
         settings = self._to_head, self._is_head, self._rows, self._tick, self._fading, self._is_thinned
-        _gather(
-            row, time, values, noise, alive, swelling, *settings, self._sums, self._open, epochs, readings
-        )
+        _gather(row, time, values, noise, alive, *settings, self._sums, self._open, epochs, readings)
         return epochs, readings
 
 
@@ -82,7 +58,6 @@ def _gather(
     values: Floats,
     noise: Floats,
     alive: Bools,
-    swelling: Floats,
     to_head: Floats,
     is_head: Bools,
     rows: int,
@@ -112,10 +87,7 @@ def _gather(
             if own.count:
                 value, reading.variance = own.total / own.count, noise[row, column] ** 2 / own.count
                 reading.value, reading.wait = value, tick
-                if (
-                    is_thinned and not is_head[column]
-                ):  # What a historian keeps are the extremes of the noise.
-                    reading.variance *= 0.4
+                reading.variance *= THINNED if is_thinned and not is_head[column] else 1
                 if math.isnan(own.level):
                     own.level = value
                 else:
@@ -127,12 +99,8 @@ def _gather(
                     own.period += (min(reading.wait, 4 * own.period) - own.period) / 16
                 # A meter that drops to zero may have failed, so it is no witness that the line moved.
                 if value != 0 or is_head[column]:
-                    now.moved = max(
-                        now.moved,
-                        abs(own.move)
-                        * to_head[column]
-                        * (math.sqrt(min(rows * tick / reading.wait, 1)) if is_thinned else 1),
-                    )
+                    share = min(rows * tick / reading.wait, 1) if is_thinned else 1
+                    now.moved = max(now.moved, abs(own.move) * to_head[column] * math.sqrt(share))
                 if not is_head[column]:
                     now.surged = max(now.surged, abs(own.move) * to_head[column])
                 own.move *= reading.wait < 16 * own.period  # A move across a silence teaches nothing.
@@ -145,8 +113,7 @@ def _gather(
             now.noise += own.variance * to_head[column] ** 2 / len(sums)
             now.calm += own.variance * to_head[column] ** 2 / len(sums) * min(rows * tick / own.period, 1)
         now.elapsed = rows * tick if math.isnan(now.time) else time[row] - now.time
-        now.warming = 0.0 if math.isnan(now.swelling) else swelling[row] - now.swelling
-        now.time, now.swelling, now.row = time[row], swelling[row], first + row
+        now.time, now.row = time[row], first + row
         now.stir = math.hypot(fading * now.stir, now.moved)
         now.stirs = now.stir > max(PLAY * now.usual, PLAY * math.sqrt(now.calm), SMALLEST_WAVE)
         now.usual += (now.stir - now.usual) / 32

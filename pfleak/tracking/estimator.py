@@ -13,6 +13,7 @@ from pfleak.tracking.layout import Layout
 from pfleak.tracking.model import model_of
 
 MEMORY = 4 << kernels.OCTAVES  # epochs that can be gone back over: twice the longest trial leak
+SUREST = 25.0  # standard errors: the model's own errors grow with a jump, so none is known better
 _AGES = np.rint(np.geomspace(1, MEMORY, 160)).astype(np.int64)
 _RING = MEMORY + 16 * CHECKPOINT
 
@@ -119,12 +120,10 @@ class Estimator:
         np.nan_to_num(found, copy=False, posinf=0, neginf=0)
         # One spread for all, that of the strongest jump's age, or onsets could not be compared.
         states = np.arange(self.at.loss, self.at.lag)
-        strongest = (
-            (found[:, states, size] ** 2 / (np.abs(found[:, states, states]) + 1e-300)).max(axis=1).argmax()
-        )
-        spread = float(np.interp(np.log2(ages[strongest] / 4), np.arange(kernels.OCTAVES), usual))
+        squares = (found[:, states, size] ** 2 / (np.abs(found[:, states, states]) + 1e-300)).max(axis=1)
+        spread = float(np.interp(np.log2(ages[squares.argmax()] / 4), np.arange(kernels.OCTAVES), usual))
         spread *= 1 + min(self._table[size + kernels.SUNDRY, kernels.UNRULY], 1)
-        found /= spread
+        found /= max(spread, squares.max() / SUREST**2)
         seconds = np.diff(ages, prepend=0) * self.model.epoch
         return Jumps(self.next - ages, seconds, found[..., size], found[..., :size], 0 * seconds, spread)
 

@@ -12,7 +12,8 @@ import numpy as np
 
 from pfleak.arrays import Floats, Ints, in_place_kernel, inline_kernel
 from pfleak.records.dates import DAY
-from pfleak.tracking.epochs import PLAY
+from pfleak.tracking.epochs import PLAY, THINNED
+from pfleak.tracking.grid import EPOCHS_PER_TRANSIT
 from pfleak.tracking.model import Model
 
 OCTAVES = 9  # trial leaks last from 4 to 1,024 epochs
@@ -23,15 +24,25 @@ TRIALS = len(_OCTAVES)
 CHECKPOINT = 32  # epochs between saved tables
 OUTLIER = 4.0  # standard deviations: beyond this, a reading or a score is not noise
 SPREAD_MEMORY = 100  # trials of one length from which their usual score is learnt
+UNTRIED = 1.3  # the least variance of scores that is promised: few trials have shown theirs
 HOLE_CHANGE = 0.1  # the variance that an open leak gains, over its square, as its age grows e-fold
+UNRULY_MEMORY = 16 << OCTAVES  # epochs in which a misjudged stir is forgotten
+UNSEEN = 16.0  # the variance of a flow between its meter's samples, over what the other sensors' moves show
+HEAT_PLAY = 5e-4  # of the volume: half a kelvin is a thermometer's noise
+COOLING_CHANGE = 0.1  # of itself, while the line's volume is pumped
+LEAST_STORAGE, MOST_STORAGE = 0.5, 100.0  # over the elastic: a wrong wave speed, and much air
+AIR_CHANGE = 1 / 64  # of the air, in an epoch of a stir
 
-# The rows below the states'.
+# The rows below the states'. By trial: its score and information, and the spread when it was born. By octave:
+# the past trials' squared scores, their count, and their spread. By state: its looseness after a jump, its
+# level free of noise, and that of the epoch before.
 SCORE, INFORMATION, SQUARES, COUNT, SPREAD, BORN, RESTLESS, LEVEL, BEFORE, SUNDRY, EXTRA = range(11)
-AGE, DRIVE, VOID, FLOWING, MISFIT, GAUGED, UNRULY = range(7)
+# The sundry figures: the newest hole's age, the root of the pressure at the holes, a cavity's volume, whether
+# the line has flowed, the readings' misfit, the live gauges, how far stirs are misjudged, and the swelling.
+AGE, DRIVE, VOID, FLOWING, MISFIT, GAUGED, UNRULY, HEAT = range(8)
 # The columns of a track after the states'.
-LOSS_ERROR, TRACKED_DRIVE, TRACKED_VOID, SIGMAS, SIGMAS_AGE, SENSITIVITY, BRIEF_SENSITIVITY, TRACKED = range(
-    8
-)
+TRACKED = 7
+LOSS_ERROR, TRACKED_DRIVE, TRACKED_VOID, SIGMAS, SIGMAS_AGE, SENSITIVITY, BRIEF_SENSITIVITY = range(TRACKED)
 
 
 class Rings(NamedTuple):
@@ -86,6 +97,11 @@ def _add_row(table: Floats, target: int, source: int, factor: float, width: int)
 
 
 @inline_kernel
+def _with_play(level: float, value: float, play: float) -> float:
+    return min(max(level, value - play), value + play)
+
+
+@inline_kernel
 def _transpose(table: Floats, size: int) -> None:
     for row in range(size):
         for column in range(row):
@@ -137,16 +153,15 @@ def _dynamics(
     lead, give, pivot = work[0], work[1], work[2]
     for span in range(spans if at.storage > at.weight else 0):
         count = _emit(operations, count, at.weight + span, at.weight + spans + span, pumped)
-    count = _emit(operations, count, at.swelling, at.swelling, -step / DAY)
+    count = _emit(operations, count, at.swelling, at.swelling, -step / DAY)  # No warming lasts.
     for meter in range(at.lag - at.drift):
         count = _emit(operations, count, at.gain + model.meters[meter], at.drift + meter, step)
     for node in range(nodes):
         count = _emit(operations, count, at.loss + node, at.loss + node, drive - 1)
         count = _emit(operations, count, at.loss + node, at.growth + node, step)
         rise = step / (scale * model.storage[node])
-        inertia = min(model.inertia[node], model.inertia[node + 1]) or max(
-            model.inertia[node], model.inertia[node + 1]
-        )
+        before, after = model.inertia[node], model.inertia[node + 1]
+        inertia = min(before, after) or max(before, after)
         share = rise * step / (rise * step + inertia)
         give[node], lead[node] = share * rise, (1 - max(share, 0.5)) * rise
         # With more storage than was thought, the head would have risen less.
@@ -187,21 +202,16 @@ def _dynamics(
 
 
 @in_place_kernel
-def _forget(
-    model: Model, table: Floats, epoch: Any, readings: np.ndarray, kicks: Floats
-) -> tuple[float, float]:
-    """Add the epoch's process noise. Returns the share of the line pumped, and how a hole's flow changed."""
-    at, step, nodes, size = model.at, model.epoch, len(model.storage), model.at.size
+def _walk(model: Model, table: Floats, epoch: Any, kicks: Floats) -> float:
+    """Add the accepted jumps, and what time, pumping and stirs wear away. Returns the share pumped."""
+    at, nodes, size = model.at, len(model.storage), model.at.size
     sundry, restless = table[size + SUNDRY], table[size + RESTLESS]
     flow = abs(table[at.flow, size] + table[at.flow + nodes, size]) / 2
     # No line gains liquid, so each gain that had to be accepted shows that its stirs are misjudged by more.
-    sundry[UNRULY] = (2 * sundry[UNRULY] + 1 if epoch.is_odd else sundry[UNRULY]) * (1 - 1 / (16 << OCTAVES))
-    pumped, stirred = (
-        flow * epoch.elapsed * model.per_volume,
-        epoch.moved * epoch.stir * (1 + sundry[UNRULY]) ** 2,
-    )
-    surged = (epoch.surged if len(model.meters) else epoch.moved) * epoch.stir * (1 + sundry[UNRULY]) ** 2
-    unseen = epoch.elapsed / step - 1  # epochs lost in an outage, in which anything may have happened
+    sundry[UNRULY] = (2 * sundry[UNRULY] + 1 if epoch.is_odd else sundry[UNRULY]) * (1 - 1 / UNRULY_MEMORY)
+    pumped, stir = flow * epoch.elapsed * model.per_volume, epoch.stir * (1 + sundry[UNRULY]) ** 2
+    surged = epoch.surged if len(model.meters) else epoch.moved
+    is_after_outage = epoch.elapsed > 1.5 * model.epoch
     for state in range(size):
         if kicks[state] < 0:
             for column in range(size):
@@ -211,79 +221,90 @@ def _forget(
             table[state, state] += kicks[state]
             restless[state] = HOLE_CHANGE / 4 * kicks[state]
             sundry[AGE] = 0 if at.loss <= state < at.growth else sundry[AGE]
-        # A jump may have been a ramp, or a mistake, so its state stays loose for a while.
-        restless[state] *= 7 / 8 if restless[state] > 1e-30 else 0
+        # A jump may have been a ramp, or a mistake, so its state stays loose for about a transit.
+        restless[state] *= 1 - 1 / EPOCHS_PER_TRANSIT if restless[state] > 1e-30 else 0
         walks = model.walks[0, state] * epoch.elapsed + model.walks[1, state] * pumped
-        table[state, state] += (
-            restless[state] + walks + model.walks[2, state] * (stirred if state < nodes else surged)
-        )
-        if unseen > 0.5 and state < at.loss and table[state, state] > 0:
+        walks += model.walks[2, state] * stir * (epoch.moved if state < nodes else surged)
+        table[state, state] += restless[state] + walks
+        if is_after_outage and state < at.loss and table[state, state] > 0:
             table[state, state] += (model.impedance if state < nodes else 1) ** 2 * (flow + model.rest) ** 2
-    heat = (
-        epoch.swelling**2 * (surged / model.impedance**2 + pumped * flow**2 / 50)
-        + (epoch.warming * flow) ** 2
-    )
-    table[at.swelling, at.swelling] += heat * model.per_volume**2
 
+    # Liquid that enters hot shrinks as it goes. A meter may also step with its thermometer.
+    heat = _with_play(sundry[HEAT], epoch.swelling, HEAT_PLAY)
+    step, sundry[HEAT] = heat - sundry[HEAT], heat
+    cooling = step**2 + (COOLING_CHANGE * heat) ** 2 * pumped
+    table[at.swelling, at.swelling] += cooling * (max(flow, model.rest) * model.per_volume) ** 2
+    for meter in model.meters:
+        table[at.gain + meter, at.gain + meter] += step**2
+
+    scale = table[at.storage, size] = min(max(table[at.storage, size], LEAST_STORAGE), MOST_STORAGE)
+    if epoch.moved**2 > epoch.noise:  # What more than doubles the storage is air, which comes and goes.
+        table[at.storage, at.storage] += (AIR_CHANGE * max(scale - 2, 0)) ** 2
+    for state in range(at.loss):
+        play = PLAY * math.sqrt(epoch.noise) / (model.impedance if state >= nodes else 1)
+        level = _with_play(table[size + LEVEL, state], table[state, size], play)
+        table[size + LEVEL, state] = level * (state < nodes or abs(table[state, size]) > play)
+    return pumped
+
+
+@in_place_kernel
+def _free_flows(model: Model, table: Floats, epoch: Any, readings: np.ndarray) -> None:
+    """Operations are inputs: the flows of the ends, stations and branches may do what the sensors show."""
+    at, step, nodes, size = model.at, model.epoch, len(model.storage), model.at.size
     waves = model.wave_error**2 * (epoch.stir**2 + epoch.calm)
+    # A historian's silence says that little has moved.
+    moves = (THINNED if model.is_thinned else 1) * epoch.calm + epoch.moved**2
     for link in range(len(model.sources)):
         state = at.flow + link
         if model.sources[link]:
-            # An end or a station with no meter is an input, and quite free. A branch with none only answers
-            # the line, or it would hide every leak. A station that holds back a head with no flow is closed.
-            is_closed = 0 < link < nodes and abs(table[state, size]) < 2 * model.rest
-            is_closed = (
-                is_closed and table[link - 1, size] - table[link, size] > 16 * model.rest * model.impedance
-            )
-            freedom = 1 / 256**2 if is_closed else 1 / 16 if link > nodes else 256.0
+            # A branch with no meter only answers the line, or it would hide every leak.
+            freedom = 1 / UNSEEN if link > nodes else UNSEEN**2
+            # A station that holds back a head with no flow is closed.
+            is_still = 0 < link < nodes and abs(table[state, size]) < 2 * model.rest
+            if is_still and table[link - 1, size] - table[link, size] > UNSEEN * model.rest * model.impedance:
+                freedom = 1 / UNSEEN**4
             for sensor in range(len(readings)):
                 if model.reads[sensor] == state:
                     is_heard = model.is_thinned or not math.isnan(readings[sensor].value)
-                    freedom = (1.0 if is_heard else 16.0) if readings[sensor].alive else 256.0
-            table[state, state] += freedom * (epoch.calm + epoch.moved**2) / model.sources[link] ** 2
+                    freedom = (1.0 if is_heard else UNSEEN) if readings[sensor].alive else UNSEEN**2
+            table[state, state] += freedom * moves / model.sources[link] ** 2
         elif model.inertia[link]:
             table[state, state] += waves * (step / model.inertia[link]) ** 2 / nodes
-    for state in range(at.loss):
-        play = PLAY * math.sqrt(epoch.noise) / (model.impedance if state >= nodes else 1)
-        level = table[size + LEVEL, state]
-        level = min(max(level, table[state, size] - play), table[state, size] + play)
-        table[size + LEVEL, state] = level * (state < nodes or abs(table[state, size]) > play)
-    scale = table[at.storage, size] = min(max(table[at.storage, size], 0.5), 100)
-    table[at.storage, at.storage] += (max(scale - 2, 0) / 64) ** 2 * (
-        epoch.moved**2 > epoch.noise
-    )  # Air comes and goes.
-    packing = 0.0
     for sensor in range(len(readings)):
-        reading, state, zero = readings[sensor], model.reads[sensor], at.zero + sensor
-        drift = model.stated[sensor]
-        table[zero, zero] += drift * epoch.elapsed
-        if state >= at.flow and not math.isnan(reading.value):
-            link = state - at.flow
-            node = min(link, nodes - 1) if link <= nodes else model.draws[link - nodes - 1]
-            if reading.value != 0:
-                table[state, state] += (
-                    (3 * reading.change) ** 2 * min(step / reading.wait, 1) * (model.sources[link] > 0)
-                )
-                expected = table[state, size] * (1 + table[at.gain + sensor, size]) + table[zero, size]
-                unseen = max((reading.value - expected) ** 2 - PLAY**2 * reading.variance, 0)
-                # When between two samples the flow changed is unknown.
-                table[node, node] += unseen * (reading.lapse / (scale * model.storage[node])) ** 2 / 12
+        reading, state = readings[sensor], model.reads[sensor]
+        if state < at.flow or not abs(reading.value) > 0:
+            continue
+        link = state - at.flow
+        if model.sources[link]:
+            table[state, state] += (3 * reading.change) ** 2 * min(step / reading.wait, 1)
+        expected = table[state, size] * (1 + table[at.gain + sensor, size]) + table[at.zero + sensor, size]
+        change = max((reading.value - expected) ** 2 - PLAY**2 * reading.variance, 0)
+        # When between two samples the flow changed is unknown.
+        node = min(link, nodes - 1) if link <= nodes else model.draws[link - nodes - 1]
+        rise = reading.lapse / (table[at.storage, size] * model.storage[node])
+        table[node, node] += change * rise**2 / 12
 
-    total = weights = before = now = 0.0
+
+@in_place_kernel
+def _follow_holes(model: Model, table: Floats, epoch: Any, readings: np.ndarray) -> float:
+    """Follow the pressure at the open holes, and any cavity. Returns the factor by which their flow moved."""
+    at, nodes, size = model.at, len(model.storage), model.at.size
+    sundry, heads, scale = table[size + SUNDRY], table[size + BEFORE], table[at.storage, size]
+    total = weights = before = now = packing = 0.0
     is_slack = False
     for node in range(nodes):
-        head, was, loss = 0.0, table[size + BEFORE, node], table[at.loss + node, size]
+        head, loss = 0.0, table[at.loss + node, size]
         for sensor in range(len(readings)):
             if model.pulls[node, sensor]:
                 head += model.pulls[node, sensor] * readings[sensor].level
         # The gauges' levels are free of noise, and a leg without any is taken to keep its head.
-        head = head if abs(head) > 0 else was
+        head = head if abs(head) > 0 else heads[node]
         total, weights = total + loss, weights + max(loss, 0)
-        before += max(loss, 0) * max(was - model.elevations[node], 1)
+        before += max(loss, 0) * max(heads[node] - model.elevations[node], 1)
         now += max(loss, 0) * max(head - model.elevations[node], 1)
         is_slack |= head < model.slack[node]
-        packing += (head - was) * scale * model.storage[node] / step
-        table[size + BEFORE, node] = head
+        packing += (head - heads[node]) * scale * model.storage[node] / model.epoch
+        heads[node] = head
     drive = math.sqrt(now / before) if before > 0 and sundry[GAUGED] else 1.0
     sundry[DRIVE] *= drive
     sundry[AGE] += epoch.elapsed
@@ -292,15 +313,14 @@ def _forget(
     gained -= table[at.swelling, size] / model.per_volume
     for branch in range(len(model.draws)):
         gained += table[at.flow + nodes + 1 + branch, size]
-    sundry[VOID] = max(sundry[VOID] + gained * step, 0) if is_slack and sundry[GAUGED] else 0
+    sundry[VOID] = max(sundry[VOID] + gained * model.epoch, 0) if is_slack and sundry[GAUGED] else 0
+    change = total**2 * (HOLE_CHANGE * epoch.elapsed / sundry[AGE] + (drive - 1) ** 2)
     for node in range(nodes):
-        share = max(table[at.loss + node, size], 0) / weights if weights > 0 else 0.0
-        table[at.loss + node, at.loss + node] += (
-            total**2 * share * (HOLE_CHANGE * epoch.elapsed / sundry[AGE] + (drive - 1) ** 2)
-        )
-        if table[size + BEFORE, node] < model.slack[node]:
+        if weights > 0:
+            table[at.loss + node, at.loss + node] += change * max(table[at.loss + node, size], 0) / weights
+        if heads[node] < model.slack[node]:
             table[node, node] += (sundry[VOID] / 2 / (scale * model.storage[node])) ** 2
-    return pumped, drive
+    return drive
 
 
 @in_place_kernel
@@ -344,13 +364,12 @@ def _observe(
     terms: Floats,
     work: Floats,
 ) -> None:
-    """Take in the gauges, then the meters, and then what is assumed where either is lacking."""
-    at, nodes, size, sensors = model.at, len(model.storage), model.at.size, len(readings)
-    sundry, waves = (
-        table[size + SUNDRY],
-        (model.wave_error * epoch.stir) ** 2 + (model.timing * epoch.moved) ** 2,
-    )
-    waves *= (1 + sundry[UNRULY]) ** 2
+    """Take in the gauges, and then the meters."""
+    at, nodes, size = model.at, len(model.storage), model.at.size
+    sundry = table[size + SUNDRY]
+    waves = (
+        math.hypot(model.wave_error * epoch.stir, model.timing * epoch.moved) * (1 + sundry[UNRULY])
+    ) ** 2
     updates[:, 0] = 0
     sundry[GAUGED] = 0
     for turn in range(len(model.order)):
@@ -359,32 +378,32 @@ def _observe(
         sundry[GAUGED] += reading.alive * (state < nodes)
         if math.isnan(reading.value):
             continue
-        is_cut_off, variance, level = (
-            state >= nodes and reading.value == 0,
-            reading.variance,
-            table[size + LEVEL, state],
-        )
-        value = reading.value
+        value, variance, level = reading.value, reading.variance, table[size + LEVEL, state]
+        is_cut_off = state >= nodes and value == 0
         # A meter that falls to zero while the gauges say that the flow goes on has failed.
-        is_doubted = (
-            is_cut_off
-            and sundry[GAUGED] > 0
-            and abs(table[state, size] + reading.change) < abs(reading.change) / 2
-        )
+        goes_on = sundry[GAUGED] > 0 and abs(table[state, size] + reading.change) < abs(reading.change) / 2
         if state < nodes:
             for term in range(_supply(model, terms, 0, 0, state, -work[0, state], True)):
                 row[int(terms[term, 1])] = terms[term, 2]
             variance, level = variance + waves, level - model.elevations[state]
         elif abs(reading.level) > model.rest:
             sundry[FLOWING] = 1
-        row[state] = 1
+        row[state] = row[at.zero + sensor] = 1
         if not is_cut_off:
             gain = table[at.gain + sensor, size]
             row[state], value = 1 + gain, value + gain * table[size + LEVEL, state]
-            row[at.zero + sensor], row[at.gain + sensor] = 1, level
+            row[at.gain + sensor] = level
             row[at.lag + sensor] = -reading.move / model.epoch
-        _update(table, size, value, variance, is_doubted, updates[turn], work[4])
+        _update(table, size, value, variance, is_cut_off and goes_on, updates[turn], work[4])
 
+
+@in_place_kernel
+def _assume(
+    model: Model, table: Floats, epoch: Any, readings: np.ndarray, updates: Floats, work: Floats
+) -> None:
+    """Take in what stands for the gauges of a leg that has none, and for the meter of a resting end."""
+    at, nodes, size, sensors = model.at, len(model.storage), model.at.size, len(readings)
+    sundry = table[size + SUNDRY]
     for leg in range(model.legs[-1] + 1):
         anchor, row, gauged = at.anchor + leg, updates[sensors + leg, 0], False
         for sensor in range(sensors):
@@ -408,15 +427,8 @@ def _observe(
         for node in range(nodes):
             row[node] = model.volumes[node] * (model.legs[node] == leg) / share
         row[anchor] = -1
-        _update(
-            table,
-            size,
-            0.0,
-            looseness**2 * (epoch.noise + epoch.stir**2),
-            False,
-            updates[sensors + leg],
-            work[4],
-        )
+        variance = looseness**2 * (epoch.noise + epoch.stir**2)
+        _update(table, size, 0.0, variance, False, updates[sensors + leg], work[4])
     for end in range(0 if sundry[FLOWING] else len(model.resting)):
         note = updates[len(updates) - 2 + end]
         note[0, model.resting[end]] = 1
@@ -437,7 +449,7 @@ def _try_leaks(model: Model, table: Floats, number: int, is_calm: bool, track: F
         life = 4 << octave
         age = (number + trial % 2 * life // 2) % life + 1
         square = score[trial] ** 2 / information[trial] if information[trial] > 0 else 0.0
-        keenest = max(keenest, information[trial] / max(spread[octave], 1.25) * is_step)
+        keenest = max(keenest, information[trial] / max(spread[octave], UNTRIED) * is_step)
         usual = min(spread[octave], table[size + BORN, trial])  # An event must not pass for its own scale.
         if square > best * usual:
             best, track[size + SIGMAS_AGE] = square / usual, age
@@ -497,17 +509,16 @@ def advance(
                     saved[row, column] = table[row, column]
         epoch, readings, track = rings.epochs[slot], rings.readings[slot], rings.track[slot]
         operations = notes.operations[page]
-        pumped, drive = _forget(model, table, epoch, readings, rings.kicks[slot])
+        pumped = _walk(model, table, epoch, rings.kicks[slot])
+        _free_flows(model, table, epoch, readings)
+        drive = _follow_holes(model, table, epoch, readings)
         for node in range(at.flow):
             table[at.loss + node, size] += rings.shifts[slot, node]
         count = _dynamics(model, table, readings, pumped, drive, operations, notes.work)
         for side in range(2):
             for index in range(count):
-                target, source, factor = (
-                    int(operations[index, 0]),
-                    int(operations[index, 1]),
-                    operations[index, 2],
-                )
+                target, source = int(operations[index, 0]), int(operations[index, 1])
+                factor = operations[index, 2]
                 if source >= 0:
                     _add_row(table, target, source, factor, size if side else width)
                 elif not side:
@@ -516,6 +527,7 @@ def advance(
                 _transpose(table, size)
         misfit = table[size + SUNDRY, MISFIT]
         _observe(model, table, epoch, readings, notes.updates[page], operations[count + 1 :], notes.work)
+        _assume(model, table, epoch, readings, notes.updates[page], notes.work)
         if epoch.stir**2 < epoch.noise:  # Calm readings cannot tell which meter is which.
             table[size + SUNDRY, MISFIT] = misfit
         operations[count, 0] = -1

@@ -16,7 +16,8 @@ from pfleak.tracking.resting import is_at_rest, unmetered_ends
 
 METER_GAIN = 0.05  # process meters have been seen to differ by 6%, and the pulse meters of a rig by 10%
 GAUGE_GAIN = 0.002  # the usual accuracy class of a transmitter
-DRIFT = 0.001  # of its reading in a day: an instrument's, or friction's as the wall fouls
+DRIFT = 0.001  # of an instrument's reading, in a day
+FOULING = 0.003  # of the friction, in a day
 LAG_SAMPLES, LONGEST_LAG = 3.0, 6.0  # a meter is damped, and its clock out, by a few scans or seconds
 STORAGE = 0.1  # a wave speed is known to about 5%
 WARMING = 1e-8  # 1/s: oil that warms by a kelvin in a day. The weather changes that much in a day
@@ -56,7 +57,6 @@ class Model(NamedTuple):
         pulls: For each node, the weights of the gauges that tell how its head moved.
         reads: By sensor, the state that it measures, or -1.
         walks: By state, the variance gained in a second, for a line's volume pumped, and for a stir of 1 m².
-        stated: By sensor, the variance that its zero gains in a second.
         order: The sensors in the order in which they are taken in.
         rest: The flow below which the line is at rest.
         resting: The flow states of unmetered ends that are taken as shut while the line rests.
@@ -82,7 +82,6 @@ class Model(NamedTuple):
     meters: Ints
     per_volume: float
     walks: Floats
-    stated: Floats
     impedance: float
     rest: float
     resting: Ints
@@ -98,118 +97,112 @@ def model_of(
     line, chain, is_head = layout.pipeline, layout.chain, layout.is_head
     nodes, sensors, spans = len(grid.nodes), len(levels), grid.spans.max() + 1
     counts = [nodes, nodes + 1 + len(grid.draws), nodes, nodes, spans, 2 * spans * layout.liquid_varies, 1, 1]
-    at = States(
-        *np.cumsum(
-            [*counts, sensors, sensors, np.sum(~is_head), sensors, grid.legs[-1] + 1, 6 * (not is_head.any())]
-        ).tolist()
-    )
+    counts += [sensors, sensors, np.sum(~is_head), sensors, grid.legs[-1] + 1, 6 * (not is_head.any())]
+    at = States(*np.cumsum(counts).tolist())
     reads = grid.places + np.select([layout.is_flow, layout.is_branch], [at.flow, at.flow + nodes + 1])
     reads[grid.places < 0] = -1
 
-    flows = _SPEEDS * chain.areas.min()
+    flows = _SPEEDS * layout.usual_flow
     losses = np.pad(np.diff(chain.integral(chain.friction(flows[:, None]), grid.nodes)).T, [(1, 1), (0, 0)])
-    usual, impedance = float(chain.areas.min()), float(chain.impedances.mean())
+    impedance = float(chain.impedances.mean())
     # In a line that is short for its epoch, inertia and friction hold the flow back less than a wave would.
     stiffness = min(impedance, grid.inertia.sum() / epoch + losses[:, 1].sum() / flows[1]) or impedance
     sources = stiffness * np.append(grid.inertia == 0, np.ones(len(grid.draws)))
-    shut = [link for link, end in ((0, line.inlet), (nodes, line.outlet)) if end.shut]
+    shut = np.array([link for link, end in ((0, line.inlet), (nodes, line.outlet)) if end.shut], int)
     sources[shut] = 0
     in_span = np.bincount(grid.spans + 1, grid.inertia)[grid.spans + 1]
-    span_shares = np.divide(grid.inertia, in_span, out=np.zeros(nodes + 1), where=in_span > 0)
     pulls = np.zeros((nodes, sensors))
     for leg in range(grid.legs[-1] + 1):
         own, gauges = grid.legs == leg, is_head & (grid.legs[np.where(is_head, grid.places, 0)] == leg)
         if gauges.any():
             pulls[np.ix_(own, gauges)] = grid.shares(grid.nodes[own], layout.positions[gauges])
+    ends = [at.flow + nodes * ENDS.index(end) for end in unmetered_ends(line)]
+    model = Model(
+        at=at,
+        epoch=float(epoch),
+        storage=grid.storage,
+        volumes=grid.volumes,
+        elevations=line.elevation(grid.nodes),
+        slack=_slack_heads(layout, grid),
+        legs=grid.legs,
+        inertia=grid.inertia,
+        spans=grid.spans,
+        span_shares=np.divide(grid.inertia, in_span, out=np.zeros(nodes + 1), where=in_span > 0),
+        losses=np.ascontiguousarray(losses),
+        knot=float(flows[1]),
+        draws=grid.draws,
+        sources=sources,
+        pulls=pulls,
+        reads=reads,
+        order=np.r_[np.flatnonzero(is_head), np.flatnonzero(~is_head & (reads >= 0))],
+        meters=np.flatnonzero(~is_head),
+        per_volume=1 / grid.volumes.sum(),
+        walks=np.zeros((3, at.size)),
+        impedance=impedance,
+        rest=AT_REST * layout.usual_flow,
+        resting=np.array(ends if is_at_rest(line, levels[~is_head]) else [], np.int64),
+        is_thinned=is_thinned,
+    )
+    mean, spread = np.zeros((2, at.size))
+    _know_line(layout, grid, model, levels, noise, mean, spread)
+    mean[at.flow + shut] = spread[at.flow + shut] = 0
+    _know_sensors(layout, model, noise, periods, mean, spread)
+    return model, mean, spread
 
-    present = np.isfinite(levels)
-    mean, spread, walks = np.zeros(at.size), np.zeros(at.size), np.zeros((3, at.size))
-    mean[at.storage], spread[at.storage] = 1, STORAGE
-    heights = line.elevation(grid.nodes)
-    if present.any():
+
+def _know_line(
+    layout: Layout, grid: Grid, model: Model, levels: Floats, noise: Floats, mean: Floats, spread: Floats
+) -> None:
+    """Fill in the means, spreads and walks of the line's own states."""
+    at, nodes, usual, impedance = model.at, model.at.flow, layout.usual_flow, model.impedance
+    timed, pumped, stirred = model.walks
+    if (present := np.isfinite(levels)).any():
         steady = layout.calibration(levels, noise, present).steady
-        links = np.r_[grid.nodes[0], (grid.nodes[1:] + grid.nodes[:-1]) / 2, grid.nodes[-1]]
-        mean[at.flow : at.flow + nodes + 1] = steady.flow_at(links)
-        mean[at.flow + nodes + 1 : at.loss] = -np.diff(mean[at.flow : at.flow + nodes + 1])[grid.draws]
-    known = present & is_head
-    mean[:nodes] = np.interp(grid.nodes, layout.positions[known], levels[known]) if known.any() else heights
-    pressure = np.abs(mean[:nodes] - heights).max()
+        links = steady.flow_at(np.r_[grid.nodes[0], (grid.nodes[1:] + grid.nodes[:-1]) / 2, grid.nodes[-1]])
+        mean[at.flow : at.loss] = np.r_[links, -np.diff(links)[grid.draws]]
+    known, mean[:nodes] = present & layout.is_head, model.elevations
+    if known.any():
+        mean[:nodes] = np.interp(grid.nodes, layout.positions[known], levels[known])
     spread[:nodes], spread[at.flow : at.loss] = usual * impedance, usual
-    mean[at.flow + np.array(shut, int)] = spread[at.flow + np.array(shut, int)] = 0
+    stirred[:nodes] = PACK_ERROR**2 * nodes
 
-    changing = BATCH_FRICTION * layout.liquid_varies
-    spread[at.friction : at.weight] = np.hypot(FRICTION_SHARE, changing)
-    per_flow = 1 / (usual * impedance)
-    walks[:, at.friction : at.weight].T[:] = (
-        (3 * DRIFT) ** 2 / DAY,
-        (changing / 10) ** 2,
-        (LINEARITY * per_flow) ** 2,
-    )
+    changing, friction = BATCH_FRICTION * layout.liquid_varies, slice(at.friction, at.weight)
+    spread[friction], timed[friction] = np.hypot(FRICTION_SHARE, changing), FOULING**2 / DAY
+    pumped[friction], stirred[friction] = (changing / 10) ** 2, (LINEARITY / usual / impedance) ** 2
     if layout.liquid_varies:
-        fall = np.bincount(grid.spans + 1, losses[:, int(1 / _SPEEDS[1])])[1:]
-        spread[at.weight : at.storage] = changing * np.r_[fall, fall * spans]
-        walks[1, at.weight + spans : at.storage] = (changing * fall * spans) ** 2 * spans
-        walks[2, at.weight : at.weight + spans] = (changing / 3 * fall * per_flow) ** 2
-    walks[1, at.storage] = (changing * (len(line.products) > 1) / 3) ** 2
-    walks[0, at.storage] = (10 * DRIFT) ** 2 / DAY
-    volume = grid.volumes.sum()
-    spread[at.swelling] = 3 * WARMING
-    walks[0, at.swelling], walks[2, at.swelling] = (
-        (2 * WARMING) ** 2 / DAY,
-        (2 * DRIFT / impedance / volume) ** 2,
-    )
-    walks[2, :nodes] = PACK_ERROR**2 * nodes
+        spans = at.weight - at.friction
+        fall = changing * np.bincount(grid.spans + 1, model.losses[:, int(usual / model.knot)])[1:]
+        spread[at.weight : at.storage] = np.r_[fall, fall * spans]
+        pumped[at.weight + spans : at.storage] = (fall * spans) ** 2 * spans
+        stirred[at.weight : at.weight + spans] = (fall / 3 / usual / impedance) ** 2
+    mean[at.storage], spread[at.storage], timed[at.storage] = 1, STORAGE, (STORAGE / 10) ** 2 / DAY
+    pumped[at.storage] = STORAGE**2 * (len(layout.pipeline.products) > 1)
+    spread[at.swelling], timed[at.swelling] = 3 * WARMING, WARMING**2 / DAY
+    stirred[at.swelling] = (DRIFT / impedance * model.per_volume) ** 2
+    spread[at.anchor :], spread[at.slope :] = 1e4, 8 * impedance
 
-    spread[at.zero : at.gain] = np.where(is_head, 2 * OFFSET_SHARE * pressure + 3 * noise, 2 * DRIFT * usual)
-    spread[at.gain : at.drift] = [
-        (GAUGE_GAIN if gauge else METER_GAIN) if s.gain_uncertainty is None else s.gain_uncertainty
-        for s, gauge in zip(layout.sensors, is_head, strict=True)
-    ]
-    walks[0, at.gain : at.drift] = ~is_head * (2 * DRIFT) ** 2 / DAY
-    # Only their differences show, so the first meter is the measure of the others.
-    for first in np.flatnonzero(layout.is_flow)[:1]:
-        spread[at.gain + first], walks[0, at.gain + first] = min(spread[at.gain + first], GAUGE_GAIN), 0
+
+def _know_sensors(
+    layout: Layout, model: Model, noise: Floats, periods: Floats, mean: Floats, spread: Floats
+) -> None:
+    """The same for each sensor's zero, gain and lag. What the pipeline states replaces the usual."""
+    at, is_head, timed = model.at, layout.is_head, model.walks[0]
+    pressure = np.abs(mean[: at.flow] - model.elevations).max()
+    offsets = np.where(is_head, 2 * OFFSET_SHARE * pressure + 3 * noise, 2 * DRIFT * layout.usual_flow)
+    drifts = np.where(is_head, DRIFT / 3 * pressure + noise, noise / 2)
+    spread[at.zero : at.gain] = offsets
+    timed[at.zero : at.gain] = np.where(np.isnan(layout.drifts), drifts, layout.drifts) ** 2 / DAY
+    timed[at.gain : at.drift] = ~is_head * (2 * DRIFT) ** 2 / DAY
     lags = np.minimum(LAG_SAMPLES * periods, LONGEST_LAG) / np.where(is_head, LAG_SAMPLES, 1)
     for number, sensor in enumerate(layout.sensors):
+        gain = GAUGE_GAIN if is_head[number] else METER_GAIN
+        spread[at.gain + number] = gain if sensor.gain_uncertainty is None else sensor.gain_uncertainty
         clock = lags[number] if sensor.clock_uncertainty is None else sensor.clock_uncertainty
         mean[at.lag + number] = sensor.damping or 0
         spread[at.lag + number] = np.hypot(clock, (sensor.damping or 0) / LAG_SAMPLES)
-    spread[at.anchor :] = 1e4
-    spread[at.slope :] = 8 * impedance
-
-    ends = [at.flow + nodes * ENDS.index(end) for end in unmetered_ends(line)]
-    model = Model(
-        at,
-        float(epoch),
-        grid.storage,
-        grid.volumes,
-        heights,
-        _slack_heads(layout, grid),
-        grid.legs,
-        grid.inertia,
-        grid.spans,
-        span_shares,
-        np.ascontiguousarray(losses),
-        float(flows[1]),
-        grid.draws,
-        sources,
-        pulls,
-        reads,
-        np.r_[np.flatnonzero(is_head), np.flatnonzero(~is_head & (reads >= 0))],
-        np.flatnonzero(~is_head),
-        1 / volume,
-        walks,
-        np.where(
-            np.isnan(layout.drifts), np.where(is_head, DRIFT / 3 * pressure + noise, noise), layout.drifts
-        )
-        ** 2
-        / DAY,
-        impedance,
-        AT_REST * usual,
-        np.array(ends if is_at_rest(line, levels[~is_head]) else [], np.int64),
-        is_thinned,
-    )
-    return model, mean, spread
+    # Only their differences show, so the first meter is the measure of the others.
+    for first in at.gain + np.flatnonzero(layout.is_flow)[:1]:
+        spread[first], timed[first] = min(spread[first], GAUGE_GAIN), 0
 
 
 def _slack_heads(layout: Layout, grid: Grid) -> Floats:

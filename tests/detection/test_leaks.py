@@ -202,3 +202,18 @@ def test_a_leak_whose_first_wave_looks_like_a_gain(seed):
 
 def test_a_start_up_is_no_wander_that_could_hide_a_leak():
     assert len(leaks_in(pfleak.datasets.bench.simulate(5019))) == 1
+
+
+def test_a_leak_that_shrinks_to_a_quarter_is_still_open():
+    large, small = hole(5000, 400, 0.06, duration=400), hole(5000, 400, 0.02)
+    (event,) = leaks_in(field(large, small))
+    assert event.end is None
+
+
+@pytest.mark.parametrize("step", [-12, 12])
+def test_a_step_in_the_inlet_temperature_neither_makes_nor_hides_a_leak(step):
+    heat = {"inlet": [[0, 330], [9000, 330], [9060, 330 + step]], "ground": 285, "cooling_length": 30_000}
+    settings = {"duration": 16_000, "temperature": heat}
+    assert not leaks_in(datasets.heated.simulate(1, leak=False, **settings))
+    (event,) = leaks_in(datasets.heated.simulate(1, leaks=[hole(9000, 11_000, 0.01)], **settings))
+    assert event.onset == pytest.approx(11_000, abs=120)

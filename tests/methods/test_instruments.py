@@ -133,4 +133,4 @@ def test_a_tag_that_falls_silent_after_a_ramp_is_held_at_the_ramps_end():
     values[205:, 1] = np.nan
     ticks, means, lasts = map(np.array, Ticker(0.0, 10.0, np.zeros(4), 16).push(time, values, final=True))
     screen = Screen(layout, means[:15], *np.full((2, 4), 10.0), 10.0, 0.0, 2, known=0.0)
-    assert screen.push(ticks, means, lasts, 0 * ticks, final=True).values[-1, 1] == pytest.approx(0, abs=0.15)
+    assert screen.push(ticks, means, lasts, final=True).values[-1, 1] == pytest.approx(0, abs=0.15)

@@ -86,3 +86,11 @@ def test_a_running_line_that_is_called_shut_is_refused():
     running = pfleak.simulate(line_with(sensors), duration=100, sensors=sensors)
     with pytest.raises(pfleak.FitError, match="an end is shut"):
         pfleak.locate(running, line_with(sensors, "inlet"))
+
+
+def test_an_unmetered_end_of_a_resting_line_is_taken_as_shut():
+    simulation = simulated()
+    result = pfleak.locate(simulation.to_frame(), line_with(["P1", "P2", "F2"]))
+    assert any("its inlet has no meter, so that end was taken as shut" in text for text in result.warnings)
+    flows = [leak.leak_flow for leak in simulation.leaks]
+    assert [leak.leak_flow for leak in result.leaks] == pytest.approx(flows, rel=0.1)

@@ -54,7 +54,11 @@ class Locator:
                 "Too many leaks are open at once, or too few sensors work, to place them all.",
             )
             return
-        located = self._fitted(window, alarms)
+        try:
+            located = self._fitted(window, alarms)
+        except np.linalg.LinAlgError:
+            self.give_up(alarms[covered:], "The model could not follow the line, which may have run slack.")
+            return
         if unproven and located.flow_significance(0) < _CLEAR_FLOW:
             self.warnings.append("The record shows no loss of flow from the given onset on.")
             return

@@ -1,0 +1,47 @@
+"""The odds on a jump whose size, time and place are unknown, from its scores and informations."""
+
+import math
+
+import numpy as np
+
+from pfleak.arrays import Floats
+from pfleak.tracking.estimator import Jumps
+
+OWN_EVIDENCE = 5  # the log Bayes factor of about three standard errors
+
+
+def log_factors(
+    scores: Floats, informations: Floats, tail: float, most: float = math.inf
+) -> tuple[Floats, Floats]:
+    """The log Bayes factor of a normal jump along independent axes, and the variance that suits it best.
+
+    That variance is 1, or more at the price that the `tail` sets.
+    """
+    widening = np.clip(
+        ((scores**2 - informations) * informations).sum(-1) / ((informations**3).sum(-1) + 1e-300), 1, most**2
+    )
+    shrunk = widening[..., None] / (1 + widening[..., None] * informations)
+    factors = (scores**2 * shrunk + np.log(shrunk / widening[..., None])).sum(axis=-1) / 2
+    return factors - tail / 2 * np.log(widening), widening
+
+
+def summed(factors: Floats, priors: Floats, blur: Floats) -> tuple[float, float, tuple[np.intp, ...]]:
+    """The log odds over all onsets and places, with the `blur` and without; and which is the likeliest."""
+    # However common a jump, it needs evidence of its own.
+    own = factors + np.minimum(priors, -OWN_EVIDENCE)
+    logs = own + np.where(factors > OWN_EVIDENCE, blur, 0)
+    best = np.unravel_index(logs.argmax(), logs.shape)
+    total = logs[best] + np.log(np.exp(logs - logs[best]).sum())
+    return float(total), float(min(total - logs[best] + own[best], factors[best] - OWN_EVIDENCE)), best
+
+
+def blurred(jumps: Jumps, axes: Floats) -> Jumps:
+    """The same if each jump may come with another, of about each row of `axes`."""
+    along = np.concatenate([axes @ jumps.information, (jumps.score @ axes.T)[..., None]], axis=2)
+    precision = along[..., :-1] @ axes.T + np.eye(len(axes))
+    taken = along.transpose(0, 2, 1) @ np.linalg.solve(precision, along)
+    return jumps._replace(
+        score=jumps.score - taken[:, :-1, -1],
+        information=jumps.information - taken[:, :-1, :-1],
+        blur=(taken[:, -1, -1] - np.linalg.slogdet(precision)[1]) / 2,
+    )
