@@ -13,7 +13,7 @@ import numpy as np
 from pfleak.arrays import Floats, Ints, in_place_kernel, inline_kernel
 from pfleak.records.dates import DAY
 from pfleak.tracking.epochs import PLAY, THINNED
-from pfleak.tracking.grid import EPOCHS_PER_TRANSIT
+from pfleak.tracking.grid import EPOCHS_PER_TRANSIT, WAIT
 from pfleak.tracking.model import Model
 
 OCTAVES = 9  # trial leaks last from 4 to 1,024 epochs
@@ -31,6 +31,7 @@ UNSEEN = 16.0  # the variance of a flow between its meter's samples, over what t
 HEAT_PLAY = 5e-4  # of the volume: half a kelvin is a thermometer's noise
 COOLING_CHANGE = 0.1  # of itself, while the line's volume is pumped
 LEAST_STORAGE, MOST_STORAGE = 0.5, 100.0  # over the elastic: a wrong wave speed, and much air
+VOID_ERROR = 0.4  # of a cavity's growth: it opens before the gauges show it, so it is taken as larger
 AIR_CHANGE = 1 / 64  # of the air, in an epoch of a stir
 
 # The rows below the states'. By trial: its score and information, and the spread when it was born. By octave:
@@ -313,7 +314,10 @@ def _follow_holes(model: Model, table: Floats, epoch: Any, readings: np.ndarray)
     gained -= table[at.swelling, size] / model.per_volume
     for branch in range(len(model.draws)):
         gained += table[at.flow + nodes + 1 + branch, size]
-    sundry[VOID] = max(sundry[VOID] + gained * model.epoch, 0) if is_slack and sundry[GAUGED] else 0
+    if is_slack and sundry[GAUGED]:
+        sundry[VOID] = max(sundry[VOID] + gained * model.epoch * (1 + VOID_ERROR * (gained > 0)), 0)
+    else:  # A passing wave may lift the gauges while the cavity stays.
+        sundry[VOID] *= (1 - 1 / WAIT) * (sundry[VOID] > model.storage[0])
     change = total**2 * (HOLE_CHANGE * epoch.elapsed / sundry[AGE] + (drive - 1) ** 2)
     for node in range(nodes):
         if weights > 0:

@@ -92,6 +92,12 @@ def test_a_cavity_that_fills_after_a_pump_trip_is_no_leak():
     assert not [e for e in pfleak.detect(record, record.pipeline, positions=False) if e.kind == "leak"]
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_cavity_that_fills_again_after_a_trip_is_no_leak(seed):
+    record = in_state("rupture", seed, share=0)
+    assert not any(event.kind == "leak" for event in pfleak.detect(record, record.pipeline, positions=False))
+
+
 def test_a_leak_on_a_slack_line_outlasts_the_cavity_and_is_found():
     hole = {"position": 3000, "orifice_coefficient": 0.01, "onset": 1500, "opening_time": 2}
     record = in_state("rupture", 1, duration=3000, leaks=[hole])
