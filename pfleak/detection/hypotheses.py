@@ -1,6 +1,7 @@
 """What could have happened, and the odds on each: one score for a leak and for all its rivals."""
 
 import math
+from collections import deque
 from typing import NamedTuple
 
 import numpy as np
@@ -11,8 +12,8 @@ from pfleak.detection.rivals import (
     CLOSINGS,
     FAILURES,
     LEAKS,
+    NEW_FACTOR,
     OPERATIONS,
-    RECALIBRATIONS,
     SEEPS,
     YEAR,
     Cause,
@@ -21,12 +22,13 @@ from pfleak.detection.rivals import (
 )
 from pfleak.detection.witnesses import credit, testimony
 from pfleak.records.dates import DAY
-from pfleak.tracking.estimator import Estimator, Jumps
+from pfleak.tracking.estimator import MEMORY, Estimator, Jumps
 from pfleak.tracking.grid import EPOCHS_PER_TRANSIT, PLACES, WAIT
 from pfleak.tracking.kernels import OUTLIER
 from pfleak.tracking.layout import Layout
 from pfleak.tracking.model import DRIFT, METER_GAIN
 
+PRONE = 12.0  # how much oftener an instrument fails soon after a fault
 _QUICK = 2 * EPOCHS_PER_TRANSIT  # epochs: a ramp is older than this, or it could not be told from a step
 
 
@@ -75,13 +77,13 @@ class Hypotheses:
     """Scores all of them on one line.
 
     Attributes:
-        faults: How many of its instruments' have been accepted.
+        faults: The epochs at which the latest faults of its instruments were accepted.
     """
 
     def __init__(self, layout: Layout, estimator: Estimator) -> None:
         self._layout, self._estimator, grid = layout, estimator, estimator.grid
         self._shares = grid.shares(np.interp((np.arange(PLACES) + 0.5) / PLACES, [0, 1], grid.nodes[[0, -1]]))
-        self._rivals, self.faults = list(rivals_of(layout, estimator.model)), 0
+        self._rivals, self.faults = list(rivals_of(layout, estimator.model)), deque[int](maxlen=WAIT)
 
     def weigh(self, first: int, near: int, hole: OpenHole | None) -> list[Hypothesis]:
         """All that could have begun since the epoch `first`, the likeliest first.
@@ -126,10 +128,11 @@ class Hypotheses:
         counts = (hole.onset + WAIT if hole else 0) < leak.onset < estimator.next - WAIT
         support = min(max(credit(witnesses[layout.is_head]), 0), OWN_EVIDENCE) * counts
         found = [leak._replace(odds=leak.odds + support, own_odds=leak.own_odds + support)]
-        # Instruments that have been unruly, or have failed often, fail the oftener.
-        expected = RECALIBRATIONS * estimator.next * estimator.model.epoch / YEAR
-        proneness = math.log(jumps.spread * (1 + self.faults) / (1 + expected))
         is_balanced, means = estimator.has_balance(estimator.next - 1), estimator.means(leak.onset - 1)
+        # Instruments that are unruly, or have just failed, fail the oftener; but mostly by small steps.
+        lately = sum(math.exp((fault - estimator.next) / MEMORY) for fault in self.faults)
+        smallness = (4 * NEW_FACTOR * means[at.flow]) ** 2 / (leak.size**2 + leak.error**2)
+        proneness = math.log(min(jumps.spread * (1 + PRONE * lately), PRONE * (1 + smallness)))
         for rival in self._rivals:
             shift = support * (rival.cause == "operation")
             # With no balance, a leak looks like a change of friction, or of one gauge, and is the likelier.

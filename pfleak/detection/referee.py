@@ -47,7 +47,7 @@ class Referee:
         self._explained = self._deadline = -WAIT
         self._faults: dict[str, Event] = {}
         self.sensitivity = Sensitivity(layout, estimator, false_alarms_per_year)
-        self._price, self._faulted = 0.0, -PATIENCE
+        self._price = 0.0
 
     @property
     def surprise(self) -> float:
@@ -167,13 +167,8 @@ class Referee:
             self._leaks.open(winner, history.known(row), evidence)
         if winner.cause == "hole":
             self._leaks.note(winner)
-        # No line gains liquid, and instruments seldom fail one after another.
-        is_odd = winner.cause == "gain" or (
-            winner.cause == "sensor" and estimator.next < self._faulted + PATIENCE
-        )
-        self._faulted = estimator.next if winner.cause == "sensor" else self._faulted
-        self._hypotheses.faults += winner.cause == "sensor"
-        estimator.admit(winner.onset, winner.variances, winner.losses, is_odd)
+        self._hypotheses.faults += [estimator.next] * (winner.cause == "sensor")
+        estimator.admit(winner.onset, winner.variances, winner.losses, is_odd=winner.cause == "gain")
         began = float(estimator.epochs(winner.onset)["time"]) - estimator.model.epoch + history.tick / 2
         if winner.is_loss or winner.cause == "sensor":
             self._explained = estimator.next

@@ -152,6 +152,9 @@ def _dynamics(
     at, step, nodes, size = model.at, model.epoch, len(model.storage), model.at.size
     scale, count, spans = table[at.storage, size], 0, at.weight - at.friction
     lead, give, pivot = work[0], work[1], work[2]
+    is_fed = False  # With nothing going in or out, no storage could explain a fall in pressure.
+    for link in range(len(model.sources)):
+        is_fed |= model.sources[link] > 0 and abs(table[at.flow + link, size]) > model.rest / 4
     for span in range(spans if at.storage > at.weight else 0):
         count = _emit(operations, count, at.weight + span, at.weight + spans + span, pumped)
     count = _emit(operations, count, at.swelling, at.swelling, -step / DAY)  # No warming lasts.
@@ -167,7 +170,7 @@ def _dynamics(
         give[node], lead[node] = share * rise, (1 - max(share, 0.5)) * rise
         # With more storage than was thought, the head would have risen less.
         moved = 0.0
-        for sensor in range(len(readings)):
+        for sensor in range(len(readings) if is_fed else 0):
             moved += model.pulls[node, sensor] * readings[sensor].move
         count = _emit(operations, count, node, at.storage, -moved / scale)
         count = _emit(operations, count, node, -1, moved)
@@ -255,13 +258,14 @@ def _free_flows(model: Model, table: Floats, epoch: Any, readings: np.ndarray) -
     waves = model.wave_error**2 * (epoch.stir**2 + epoch.calm)
     # A historian's silence says that little has moved.
     moves = (THINNED if model.is_thinned else 1) * epoch.calm + epoch.moved**2
+    through = min(abs(table[at.flow, size]), abs(table[at.flow + nodes, size]))
     for link in range(len(model.sources)):
         state = at.flow + link
         if model.sources[link]:
             # A branch with no meter only answers the line, or it would hide every leak.
             freedom = 1 / UNSEEN if link > nodes else UNSEEN**2
-            # A station that holds back a head with no flow is closed.
-            is_still = 0 < link < nodes and abs(table[state, size]) < 2 * model.rest
+            # A station that holds back a head with no flow is closed, unless both ends flow.
+            is_still = 0 < link < nodes and max(abs(table[state, size]), through) < 2 * model.rest
             if is_still and table[link - 1, size] - table[link, size] > UNSEEN * model.rest * model.impedance:
                 freedom = 1 / UNSEEN**4
             for sensor in range(len(readings)):
@@ -446,6 +450,8 @@ def _try_leaks(model: Model, table: Floats, number: int, is_calm: bool, track: F
     score, information, spread = table[size + SCORE], table[size + INFORMATION], table[size + SPREAD]
     squares, counts = table[size + SQUARES], table[size + COUNT]
     best = keenest = 0.0
+    # A stop does not show how the meters wander when they run, so it may not make the line look calmer.
+    is_stopped = table[size + SUNDRY, FLOWING] * (abs(table[at.flow, size]) < model.rest)
     track[size + BRIEF_SENSITIVITY] = math.inf
     for trial in range(TRIALS):
         octave, is_step, is_sensor = _OCTAVES[trial], trial < 2 * OCTAVES, trial >= TRIALS - 4
@@ -461,6 +467,7 @@ def _try_leaks(model: Model, table: Floats, number: int, is_calm: bool, track: F
             continue
         if information[trial] > 0 and number >= life // 2 and (is_step or (is_sensor and is_calm)):
             keep = 1 - 1 / SPREAD_MEMORY
+            square = max(square, spread[octave] * is_stopped)
             squares[octave] = keep * squares[octave] + min(square, 9 * spread[octave])
             counts[octave] = keep * counts[octave] + 1
             # Few long trials have ended, so they lean on the shorter ones.

@@ -5,6 +5,7 @@ import pytest
 
 import pfleak
 from pfleak.detection.survey import DetectorRun, opening_leaks
+from pfleak.hydraulics.simulator.schedules import correlated_noise
 from pfleak.methods.locate import locate_in
 from pfleak.preparation.plausibility import check_plausibility
 
@@ -86,6 +87,14 @@ def test_a_running_line_that_is_called_shut_is_refused():
     running = pfleak.simulate(line_with(sensors), duration=100, sensors=sensors)
     with pytest.raises(pfleak.FitError, match="an end is shut"):
         pfleak.locate(running, line_with(sensors, "inlet"))
+
+
+def test_draws_are_found_with_gauges_that_wander():
+    line, frame = line_with(["P1", "P2", "F2"], "inlet"), simulated().to_frame()
+    for seed, gauge in enumerate(["P1", "P2"]):
+        frame[gauge] += 400 * correlated_noise(np.random.default_rng(seed), len(frame), 20)
+    leaks = [event for event in pfleak.detect(frame, line, positions=False) if event.kind == "leak"]
+    assert [leak.onset for leak in leaks] == pytest.approx([draw["onset"] for draw in DRAWS], abs=15)
 
 
 def test_an_unmetered_end_of_a_resting_line_is_taken_as_shut():

@@ -55,6 +55,22 @@ def test_a_closed_valve_parts_the_line():
     assert holds(pfleak.locate(record, stations.pipeline), record.leaks[0], 1500)
 
 
+def test_a_closed_valve_opens_again_at_a_restart():
+    def stop(lead):
+        return [[600 - lead, 1], [700 - lead, 0], [3000 + lead, 0], [3100 + lead, 1]]
+
+    record = stations.simulate(
+        1,
+        leak=False,
+        duration=5000,
+        inlet={"type": "pump", "flow": stations.flow, "margin": stations.head, "speed": stop(0)},
+        outlet={"type": "valve", "opening": stop(30)},
+        stations={"S1": {"speed": stop(0)}, "S2": {"speed": stop(0)}, "S3": {"opening": stop(30)}},
+    )
+    kinds = {event.kind for event in pfleak.detect(record, record.pipeline, positions=False)}
+    assert kinds <= {"pump change", "valve change"}
+
+
 class TestUnmeteredBranch:
     line = without(booster.pipeline, "FT_B1")
 
