@@ -24,8 +24,9 @@ def timed_loss(
     """A leak's opening or closing, with its odds against an operation; None if the fronts are of neither."""
     gauges = [sensor for sensor in fronts if layout.is_head[sensor]]
     rises = bool(gauges) and fronts[first_arrival({gauge: fronts[gauge] for gauge in gauges})].height > 0
-    gauges = [gauge for gauge in gauges if (fronts[gauge].height > 0) == rises]
-    if len(gauges) < 2 or (rises and not is_open):
+    count, gauges = len(gauges), [gauge for gauge in gauges if (fronts[gauge].height > 0) == rises]
+    # A leak moves all gauges one way, and pumps that start together do not.
+    if len(gauges) < max(2, count - 1) or (rises and not is_open):
         return None
     line, grid, ramps = layout.pipeline, estimator.grid, [fronts[gauge].ramp for gauge in gauges]
     places, times = (
