@@ -97,16 +97,16 @@ class Hypotheses:
             leak = self._loss("leak", jumps, self._shares, LEAKS)
         seep = self._loss("leak", jumps, self._shares, SEEPS, slow=True)
         # A quick ramp is what the model gets wrong, unless a step would be believed too.
-        age = estimator.next - seep.onset
+        age, is_balanced = estimator.next - seep.onset, estimator.has_balance(estimator.next - 1)
         is_slow = seep.size < self._layout.usual_flow * age * estimator.model.epoch / DAY
-        is_slow = is_slow if estimator.has_balance(estimator.next - 1) else age > 4 * _QUICK
+        is_slow = is_slow if is_balanced else age > 4 * _QUICK
         is_believed = is_slow or leak.odds > 2 * OWN_EVIDENCE
         leak = seep if is_believed and seep.odds > leak.odds + OWN_EVIDENCE / 2 else leak
         others = self._changes(jumps, hole) if hole else [self._loss("gain", jumps, -self._shares, FAILURES)]
         spreads = np.sqrt(np.maximum(np.diagonal(jumps.information, axis1=1, axis2=2), 1e-300))
         sigmas = np.max((np.abs(jumps.score) / spreads)[:, : estimator.at.lag])
         is_stirred = sigmas >= OUTLIER or max(each.odds for each in (leak, *others)) > 0
-        found = [*(self._contest(jumps, leak, hole) if is_stirred else [leak]), *others]
+        found = [*(self._contest(jumps, leak, hole, is_balanced) if is_stirred else [leak]), *others]
         return sorted(found, key=lambda hypothesis: -hypothesis.odds)
 
     def _changes(self, jumps: Jumps, hole: OpenHole) -> list[Hypothesis]:
@@ -120,7 +120,9 @@ class Hypotheses:
             self._loss("hole", jumps, hole.shares[None], OPERATIONS, pace, slow=True),
         ]
 
-    def _contest(self, jumps: Jumps, leak: Hypothesis, hole: OpenHole | None) -> list[Hypothesis]:
+    def _contest(
+        self, jumps: Jumps, leak: Hypothesis, hole: OpenHole | None, is_balanced: bool
+    ) -> list[Hypothesis]:
         """A leak and its rivals, with the word of the sensors that each would have moved."""
         layout, estimator, at = self._layout, self._estimator, self._estimator.at
         witnesses = testimony(layout, estimator, leak.onset, leak.position, leak.size)
@@ -128,7 +130,7 @@ class Hypotheses:
         counts = (hole.onset + WAIT if hole else 0) < leak.onset < estimator.next - WAIT
         support = min(max(credit(witnesses[layout.is_head]), 0), OWN_EVIDENCE) * counts
         found = [leak._replace(odds=leak.odds + support, own_odds=leak.own_odds + support)]
-        is_balanced, means = estimator.has_balance(estimator.next - 1), estimator.means(leak.onset - 1)
+        means = estimator.means(leak.onset - 1)
         # Instruments that are unruly, or have just failed, fail the oftener; but mostly by small steps.
         lately = sum(math.exp((fault - estimator.next) / MEMORY) for fault in self.faults)
         smallness = (4 * NEW_FACTOR * means[at.flow]) ** 2 / (leak.size**2 + leak.error**2)

@@ -22,6 +22,7 @@ from pfleak.tracking.layout import Layout
 SURE = 2.0  # standard errors
 SHUT = 0.4  # of its size: a hole that has shrunk to less has closed
 REVISED = 0.02  # of its flow: a leak is reported again when that has changed by more
+_MEASURED = 8 * WAIT  # the epochs over which a leak is measured
 
 
 @dataclass
@@ -86,7 +87,7 @@ class Leaks:
     def review(self, hypotheses: Hypotheses, stop: int) -> None:
         """Measure the newest leak again, and close what the epochs just before `stop` no longer show."""
         estimator = self._estimator
-        past = np.arange(max(stop - 8 * WAIT, self.holes[-1].since, estimator.oldest), stop)
+        past = np.arange(max(stop - _MEASURED, self.holes[-1].since, estimator.oldest), stop)
         if len(past) < WAIT // 3 or estimator.figure(kernels.TRACKED_VOID, stop - 1):
             return
         drives = estimator.figure(kernels.TRACKED_DRIVE, past)
@@ -116,7 +117,7 @@ class Leaks:
         if (full := (sizes > hole.least - SURE * errors) & (sizes > hole.least / 2) & (errors > 0)).any():
             size = float(np.average(sizes[full], weights=errors[full] ** -2))
             # Once it is known, it is not talked down, or a closing that shows slowly would never show.
-            hole.size = max(size, hole.size) if len(sizes) == 8 * WAIT else size
+            hole.size = max(size, hole.size) if len(sizes) == _MEASURED else size
         # The figure is given in full once the leak has settled, and not left wherever a revision caught it.
         tolerance = 0.0 if self._has_just_settled(hole) else REVISED
         flow = float(hole.size * hole.drive)
@@ -182,12 +183,11 @@ class Leaks:
         travel = np.abs(line.travel_time(self._layout.positions) - line.travel_time(step.position))
         now = self._estimator.epochs(self._estimator.next - 1)
         signs = np.sign(step.size) * towards(self._layout, step.position)
-        waves = abs(step.size) * self._estimator.model.impedance / self._layout.to_head
+        wave = abs(step.size) * self._estimator.model.impedance
         began = float(self._estimator.epochs(step.onset)["time"]) - epoch + self._history.tick / 2
         before = self._estimator.epochs(max(step.onset - WAIT // 4, self._estimator.oldest))
         # On a line that already moves, any front may be another's.
-        if before["stir"] ** 2 > max(
-            before["noise"], (step.size * self._estimator.model.impedance / 10) ** 2
-        ):
+        if before["stir"] ** 2 > max(before["noise"], (wave / 10) ** 2):
             return began + travel.min()
+        waves = wave / self._layout.to_head
         return front_time(self._history, signs, began + travel.min(), epoch, int(now["row"]), waves)

@@ -5,7 +5,7 @@ from typing import TypedDict
 
 import numpy as np
 
-from pfleak.arrays import Floats
+from pfleak.arrays import Floats, held
 from pfleak.errors import SettingError, suggestion
 from pfleak.records.dates import MICROSECONDS
 from pfleak.records.names import matching
@@ -91,11 +91,11 @@ class Holder:
             self._values.setdefault(column, None)
         if samples.tagged:
             samples = self._with_unmoved_tags(samples)
-        held = [index for index, column in enumerate(samples.columns) if column in self._values]
-        if held:
-            if np.isnan(np.delete(samples.values, held, axis=1)).all():
+        indices = [index for index, column in enumerate(samples.columns) if column in self._values]
+        if indices:
+            if np.isnan(np.delete(samples.values, indices, axis=1)).all():
                 samples = self._with_silent_scans(samples)
-            for index in held:
+            for index in indices:
                 self._hold(samples.columns[index], samples.values[:, index])
             self.standing["time"] = float(samples.time[-1] + _origin(samples))
         samples.values[np.isinf(samples.values)] = np.nan
@@ -134,8 +134,7 @@ class Holder:
 
     def _hold(self, column: str, values: Floats) -> None:
         series = np.concatenate([np.array([self._values[column]], float), values])
-        latest = np.maximum.accumulate(np.where(np.isnan(series), 0, np.arange(len(series))))
-        values[:] = series[latest[1:]]
+        values[:] = held(series)[1:]
         self._values[column] = float(values[-1]) if np.isfinite(values[-1]) else None
 
     def _with_unmoved_tags(self, samples: Samples) -> Samples:

@@ -86,16 +86,11 @@ def test_an_unknown_state_is_refused():
         in_state("shut-in")
 
 
-def test_a_cavity_that_fills_after_a_pump_trip_is_no_leak():
-    record = in_state("rupture", 2, share=0)
+@pytest.mark.parametrize("seed", range(3))
+def test_a_cavity_that_fills_after_a_pump_trip_is_no_leak(seed):
+    record = in_state("rupture", seed, share=0)
     assert "vapour pressure" in record.warnings[0]
     assert not [e for e in pfleak.detect(record, record.pipeline, positions=False) if e.kind == "leak"]
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_a_cavity_that_fills_again_after_a_trip_is_no_leak(seed):
-    record = in_state("rupture", seed, share=0)
-    assert not any(event.kind == "leak" for event in pfleak.detect(record, record.pipeline, positions=False))
 
 
 def test_a_leak_on_a_slack_line_outlasts_the_cavity_and_is_found():
