@@ -1,4 +1,4 @@
-"""Long simulated archives of drawn lines, with operations, leaks and instrument faults."""
+"""Long simulated archives of drawn lines, with uneven pipe, operations, leaks and instrument faults."""
 
 from collections import namedtuple
 from dataclasses import replace
@@ -43,7 +43,7 @@ def archive(kind, seed, days=12, leaks=True):
     There are 15 leaks in 12 days, and fewer in less. A standstill always lasts three hours, and has no
     faults. Without `leaks` the rest of the draw is the same.
     """
-    rng, leak_rng, fault_rng = np.random.default_rng([seed, list(KINDS).index(kind)]).spawn(3)
+    rng, leak_rng, fault_rng, pipe_rng = np.random.default_rng([seed, list(KINDS).index(kind)]).spawn(4)
     still, every = kind == "standstill", KINDS[kind].stops
     rig = _rig(kind, 4 * HOUR if still else days * DAY, rng)
     starts = np.arange(0.6 * every, days + every, every) * DAY if every else []
@@ -52,7 +52,8 @@ def archive(kind, seed, days=12, leaks=True):
     settings = _operation(kind, rig, [(300, DAY)] if still else stops, rng)
     settings |= {"sensors": _sensors(rig, still, rng), "seed": int(rng.integers(2**31))}
     planned = [] if not leaks else _draws(rig, leak_rng) if still else _leaks(rig, stops, leak_rng)
-    record = rig.simulate(leaks=_sized(rig, planned, settings), **settings)
+    built = replace(rig, pipeline=as_built(rig.pipeline, rig.reaches, pipe_rng.uniform(0, 0.06), pipe_rng))
+    record = replace(built.simulate(leaks=_sized(rig, planned, settings), **settings), pipeline=rig.pipeline)
     if still:  # the stop's waves take an hour to die away
         record = record.between(HOUR, np.inf)
     values = record.values.copy()
@@ -68,6 +69,21 @@ def archive(kind, seed, days=12, leaks=True):
             _thin(record.time, column, _noise(rig, sensor), rng)
     record = replace(record, values=values, start=datetime(2025, 3, 3))
     return Archive(rig.pipeline, record, record.leaks, [leak[0] for leak in planned], faults)
+
+
+def as_built(line, reaches, unevenness, rng):
+    """A line of one section, with a bore that varies so that friction does by about `unevenness`."""
+    table, nodes = line.to_dict(), np.linspace(0, line.length, reaches + 1).round(1)
+    pipe, parts = table.pop("pipe"), min(reaches, 20)
+    edges = nodes[np.linspace(0, reaches, parts + 1).round().astype(int)].tolist()
+    friction = unevenness * correlated_noise(rng, parts, rng.uniform(0.04, 0.2) * parts)
+    bends = [place for place, _ in pipe.get("elevation", ())]
+    table["section"] = []
+    for (start, end), excess in zip(pairwise(edges), friction - friction.mean(), strict=True):
+        places = [start, *(place for place in bends if start < place < end), end]
+        own = {"length": end - start, "diameter": pipe["diameter"] * np.exp(-excess / 5)}
+        table["section"].append(pipe | own | {"elevation": np.c_[places, line.elevation(places)].tolist()})
+    return pfleak.Pipeline.from_dict(table)
 
 
 def schedule(rng, duration, every, low, high, stops=(), lead=0):

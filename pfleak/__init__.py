@@ -7,11 +7,13 @@ from pfleak.errors import FitError, MethodError, PfleakError, PipelineError, Rec
 
 if TYPE_CHECKING:
     from pfleak import datasets, estimation
+    from pfleak.archive.calibrate import calibrate
     from pfleak.archive.scan import scan
     from pfleak.hydraulics.simulator.simulate import simulate
     from pfleak.methods.live.monitor import Monitor, detect
     from pfleak.methods.locate import locate
     from pfleak.methods.result import Leak, Result
+    from pfleak.pipeline.calibration import Calibration
     from pfleak.pipeline.pipeline import Pipeline
     from pfleak.preparation.events import Event
     from pfleak.preparation.line_model import LineModel
@@ -25,6 +27,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "Calibration",
     "Event",
     "FitError",
     "Leak",
@@ -38,6 +41,7 @@ __all__ = [
     "RecordError",
     "Result",
     "SettingError",
+    "calibrate",
     "compare",
     "compress",
     "datasets",
@@ -53,6 +57,7 @@ __all__ = [
 
 # Names load on first use, so that `import pfleak` does not wait for numba or pandas.
 _HOMES = {
+    "Calibration": "pipeline.calibration",
     "Event": "preparation.events",
     "Leak": "methods.result",
     "LineModel": "preparation.line_model",
@@ -60,6 +65,7 @@ _HOMES = {
     "Pipeline": "pipeline.pipeline",
     "Record": "records.record",
     "Result": "methods.result",
+    "calibrate": "archive.calibrate",
     "compare": "studies.compare",
     "compress": "signals.compressed",
     "detect": "methods.live.monitor",

@@ -12,7 +12,7 @@ PACKAGE = Path(pfleak.__file__).parent
 LAYERS = [
     *("errors", "compiling", "arrays", "bundles", "files", "memory", "settings", "parallel"),
     *("estimation", "pipeline", "records", "hydraulics", "datasets", "signals", "preparation", "tracking"),
-    *("detection", "methods"),
+    *("detection", "methods", "learning"),
     *("archive", "studies", "report", "cli", "__main__"),
 ]
 

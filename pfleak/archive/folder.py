@@ -100,6 +100,7 @@ class Folder:
         report, features = scan_page(scans, tables, settings), scan_geojson(scans, tables["leaks"])
         self._write_manifest({"complete": False, **manifest})
         self._write_results(scans)
+        self._write_calibrations(scans)
         for name, table in tables.items():
             write_csv(table, self.path / f"{name}.csv")
         if excel or (self.path / _WORKBOOK).exists():
@@ -125,6 +126,17 @@ class Folder:
             result.save(path)
             stale.discard(path)
         for path in stale:
+            path.unlink()
+
+    def _write_calibrations(self, scans: Sequence[LineScan]) -> None:
+        """A line's name may be no file's, so several lines' are numbered in the order of the manifest."""
+        stale = set(self.path.glob("calibration*.json"))
+        for number, scanned in enumerate(scans, 1):
+            if scanned.calibration:
+                path = self.path / f"calibration{f'-{number}' * (len(scans) > 1)}.json"
+                scanned.calibration.save(path)
+                stale.discard(path)
+        for path in (path for path in stale if re.fullmatch(r"calibration(-\d+)?", path.stem)):
             path.unlink()
 
     def _changed_files(self, line: ArchivedLine, scanned: Mapping[str, str]) -> list[str]:

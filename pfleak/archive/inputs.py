@@ -2,12 +2,13 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from pfleak.archive.chunk_store import Source, in_memory, sources
 from pfleak.errors import PipelineError, RecordError, SettingError, suggestion
+from pfleak.pipeline.calibration import Calibration, as_calibration
 from pfleak.pipeline.pipeline import Pipeline, as_pipeline
 from pfleak.records.files import find_files, reusable
 from pfleak.records.names import matching
@@ -23,6 +24,7 @@ class ArchivedLine:
     pipeline: Pipeline
     sources: tuple[Source, ...]
     record: Record | None = None
+    calibration: Calibration | None = None
 
 
 def named_pipelines(pipeline: Any) -> dict[str, Pipeline]:
@@ -53,6 +55,19 @@ def find_lines(
     for name in named.keys() - data.keys():
         raise SettingError(f"There is no data for the line {name!r}. Give its files under that name.")
     return [_line(name, line, reusable(data[name]), output, options) for name, line in named.items()]
+
+
+def with_calibrations(lines: list[ArchivedLine], given: Any) -> list[ArchivedLine]:
+    """One calibration for one line, or a mapping from some lines' names to theirs."""
+    names = [line.name for line in lines]
+    if not isinstance(given, Mapping):
+        if given is not None and len(lines) > 1:
+            raise SettingError("There are several lines, so give each calibration under its line's name.")
+        given = {names[0]: given}
+    for name in given.keys() - set(names):
+        advice = suggestion(str(name), names)
+        raise SettingError(f"There is a calibration for {name!r}, but no such line. {advice}")
+    return [replace(x, calibration=as_calibration(given.get(x.name), x.pipeline.to_dict())) for x in lines]
 
 
 def _is_arrays(data: Mapping[Any, Any], lines: Mapping[str, Pipeline]) -> bool:

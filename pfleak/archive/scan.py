@@ -1,34 +1,24 @@
 """`scan`: every leak in an archive of any length."""
 
 import os
-import tempfile
 import warnings
 from collections.abc import Mapping, Sequence
-from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from joblib import cpu_count, parallel_config
-from threadpoolctl import threadpool_limits
 
-from pfleak.archive.cache import Cache
-from pfleak.archive.folder import Folder
-from pfleak.archive.inputs import find_lines
+from pfleak.archive.inputs import with_calibrations
 from pfleak.archive.reading import plain_options
-from pfleak.archive.stages import overall_verdict, scan_lines
+from pfleak.archive.stages import locate_leaks, overall_verdict, watch_lines
 from pfleak.archive.tables import tables
-from pfleak.compiling import progress_shown
+from pfleak.archive.workplace import Workplace
 from pfleak.detection.detector import FALSE_ALARMS_PER_YEAR
 from pfleak.errors import SettingError
 from pfleak.methods.live.monitor import Monitor
-from pfleak.parallel import workers
+from pfleak.pipeline.calibration import CalibrationLike
 from pfleak.pipeline.pipeline import PipelineLike
-from pfleak.records.request import READ_OPTIONS, Options
-from pfleak.settings import require_choice, require_count, worker_count
-
-# Parsing and the kernels release the GIL, but the detector holds it for much of its time.
-_DEFAULT_THREADS = 2
+from pfleak.settings import require_count
 
 
 def scan(
@@ -43,6 +33,7 @@ def scan(
     overwrite: bool = False,
     false_alarms_per_year: float = FALSE_ALARMS_PER_YEAR,
     seed: int = 0,
+    calibration: CalibrationLike | Mapping[str, CalibrationLike] | None = None,
     **read_options: Any,
 ) -> pd.DataFrame:
     """Find and locate every leak in an archive, in bounded memory. See docs/archives.md.
@@ -63,6 +54,8 @@ def scan(
         overwrite: Whether to replace a scan in `output` that had other settings or further files.
         false_alarms_per_year: The detector's setting; see `pfleak.detect`.
         seed: For the filter bank.
+        calibration: What `pfleak.calibrate` has learnt, or its file; for several lines, by name. With or
+            without one, the scan learns each line as it goes.
         **read_options: Those of `pfleak.read`.
 
     Returns:
@@ -74,31 +67,19 @@ def scan(
         RecordError: No file is readable, a sensor is in none of them, or their dates are ambiguous.
         SettingError: `output` is not a scan's folder, or holds a scan that this one does not extend.
     """
-    for name in read_options:
-        require_choice("setting", name, [*READ_OPTIONS, *(scan.__kwdefaults__ or ())])
-    Options(**read_options)
     require_count("seed", seed, 0)
-    processes = worker_count(n_jobs) > 1 or scheduler is not None
-    threads = min(_DEFAULT_THREADS, cpu_count()) if n_jobs is None and scheduler is None else 0
     path = _output_path(output, {"excel": excel, "overwrite": overwrite})
-    with parallel_config("threading", n_jobs=threads or 1):  # for the files' checksums
-        lines = find_lines(data, pipeline, path, read_options)
+    work = Workplace(path, n_jobs, scheduler, progress)
+    lines = with_calibrations(work.lines(data, pipeline, read_options, scan), calibration)
     for line in lines:
         Monitor(line.pipeline, false_alarms_per_year=false_alarms_per_year)  # Refuse before any work.
     method: dict[str, Any] = {"false_alarms_per_year": float(false_alarms_per_year), "seed": int(seed)}
     settings = method | plain_options(read_options)
 
-    with ExitStack() as stack:
-        folder = Folder(path or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="pfleak-"))))
-        stack.enter_context(folder.claimed())
+    with work.opened() as (folder, cache):
         notes = [] if overwrite else folder.compare(lines, settings)
-        stack.enter_context(threadpool_limits(1))
-        stack.enter_context(progress_shown(progress))
-        stack.enter_context(
-            parallel_config("threading", n_jobs=threads) if threads else workers(n_jobs, scheduler)
-        )
-        cache = Cache(folder.cache, progress, processes)
-        scans = scan_lines(lines, folder.store, cache, **method)
+        scans = watch_lines(lines, folder.store, cache, method["false_alarms_per_year"])
+        locate_leaks(scans, cache, method, keep=path is not None)
         found = tables(scans)
         if path is not None:
             folder.fill(scans, found, settings, excel)

@@ -15,6 +15,7 @@ from pfleak.archive.clock import LOCAL
 from pfleak.archive.daily_totals import Day, day_streams, tally_job
 from pfleak.archive.held_values import held_across_files
 from pfleak.archive.inputs import ArchivedLine
+from pfleak.archive.learning import calibrations
 from pfleak.archive.location import locate_job
 from pfleak.archive.reading import read_lines, without_strays
 from pfleak.archive.stream import Blank, Stream
@@ -32,7 +33,10 @@ from pfleak.errors import RecordError
 from pfleak.methods.live.monitor import Monitor
 from pfleak.methods.plain import jsonable
 from pfleak.methods.result import Result, Verdict
+from pfleak.pipeline.calibration import Calibration, aged
+from pfleak.pipeline.pipeline import Pipeline, with_calibration
 from pfleak.preparation.bad_readings import bad_reading_warnings
+from pfleak.preparation.calibrated_line import OPENING_ROWS, calibrated
 from pfleak.preparation.events import Event
 from pfleak.preparation.time_axis import brevity_warning, check_time_axis, too_brief
 from pfleak.records.dates import DAY, HOUR
@@ -44,6 +48,7 @@ from pfleak.records.strays import STRAY_ROWS
 from pfleak.records.zones import could_be_change, skipped_hour
 
 _LEAST_COVERAGE = 0.5
+_MANOEUVRES_A_DAY = 2  # each costs about as much as placing a leak
 
 
 @dataclass
@@ -54,6 +59,7 @@ class LineScan:
         mistake: What is so wrong with the pipeline file that no loss can be believed.
         blindness: Why finding no leak would be no evidence.
         smallest_leak: With "no leak", the least that would have been found towards the end, m³/s.
+        calibration: What had been learnt of the line by its end.
     """
 
     line: ArchivedLine
@@ -66,6 +72,7 @@ class LineScan:
     mistake: str | None = None
     blindness: str | None = None
     smallest_leak: float | None = None
+    calibration: Calibration | None = None
 
     @property
     def leaks(self) -> list[Event]:
@@ -96,15 +103,10 @@ def overall_verdict(scans: Sequence[LineScan]) -> Verdict:
     return "leak" if "leak" in verdicts else "cannot tell" if "cannot tell" in verdicts else "no leak"
 
 
-def scan_lines(
-    lines: Sequence[ArchivedLine],
-    store: Path,
-    cache: Cache,
-    *,
-    false_alarms_per_year: float,
-    seed: int,
+def watch_lines(
+    lines: Sequence[ArchivedLine], store: Path, cache: Cache, false_alarms_per_year: float
 ) -> list[LineScan]:
-    """Read, tally, detect and locate."""
+    """Read, tally and detect."""
     lines = [
         without_strays(held_across_files(line, ChunkStore(store, line.pipeline), cache))
         for line in read_lines(lines, store, cache)
@@ -114,7 +116,7 @@ def scan_lines(
     for scanned in scans:
         scanned.warnings = _doubts(scanned)
         scanned.mistake, warnings = level_checks(scanned.stream, scanned.days, cache)
-        scanned.warnings += warnings
+        scanned.warnings += warnings + _checked_calibration(scanned)
 
     for scanned, run in zip(scans, _detector_runs(scans, cache, false_alarms_per_year), strict=True):
         scanned.mistake = scanned.mistake or swapped_meters(
@@ -126,14 +128,44 @@ def scan_lines(
         scanned.warnings += [*_lost_sensors(scanned), *_skipped_hours(scanned)]
         scanned.stream = replace(scanned.stream, blanks=_frozen(scanned.events))
     _tally(scans, cache)  # Only the days with a frozen sensor are done again.
+    return scans
 
-    options = {"false_alarms_per_year": false_alarms_per_year, "seed": seed}
-    jobs = [[locate_job(s.stream, e, s.events, s.day_at(e.onset), options) for e in s.leaks] for s in scans]
+
+def locate_leaks(scans: Sequence[LineScan], cache: Cache, options: dict[str, Any], keep: bool) -> None:
+    """Learn each line, and place its leaks. What is known at the archive's end is learnt only to `keep`."""
+    jobs = []
+    for s in scans:
+        times = [leak.onset for leak in s.leaks] + [s.stream.last] * (keep and not s.mistake)
+        learnt = calibrations(s.stream, s.days, s.events, times, cache, _MANOEUVRES_A_DAY)
+        s.calibration = learnt.pop() if len(learnt) > len(s.leaks) else None
+        jobs.append(
+            [
+                locate_job(s.stream, leak, s.events, s.day_at(leak.onset), options, _better(s, leak, own))
+                for leak, own in zip(s.leaks, learnt, strict=True)
+            ]
+        )
     for scanned, results in zip(scans, _by_line(cache, "Locating", jobs, compiles=True), strict=True):
         scanned.results = results
         if scanned.verdict != "no leak":
             scanned.smallest_leak = None
-    return scans
+
+
+def _better(scanned: LineScan, leak: Event, learnt: Calibration | None) -> Calibration | None:
+    """The calibration that was given, until the archive itself has taught as much."""
+    given = scanned.line.calibration
+    if given and not (leak.onset > 0 and learnt and learnt.calms >= given.calms):
+        return aged(given, leak.onset_time)
+    return learnt if leak.onset > 0 else None
+
+
+def _checked_calibration(scanned: LineScan) -> list[str]:
+    """Set the one that was given aside, if the archive's start contradicts it."""
+    if (given := scanned.line.calibration) is None:
+        return []
+    record = scanned.stream.between(0, OPENING_ROWS * scanned.day_at(0.0).period).record()[0]
+    warnings = calibrated(scanned.stream.pipeline, given, record)[1]
+    scanned.line = replace(scanned.line, calibration=None if warnings else given)
+    return warnings
 
 
 def _by_line(cache: Cache, label: str, jobs: list[list[Job]], compiles: bool = False) -> list[list[Any]]:
@@ -151,15 +183,18 @@ def _tally(scans: Sequence[LineScan], cache: Cache) -> None:
 def _detector_runs(scans: Sequence[LineScan], cache: Cache, rate: float) -> Iterator[DetectorRun]:
     """One pass over each line. Several lines run side by side, and a single one shows its progress by day."""
 
-    def job(stream: Stream, reached: Callable[[float], Any] | None = None) -> Job:
-        return Job(stream.key("detect", rate), partial(_watched, stream, rate, reached))
+    def job(scanned: LineScan, reached: Callable[[float], Any] | None = None) -> Job:
+        stream, given = scanned.stream, scanned.line.calibration
+        line = with_calibration(stream.pipeline, given and aged(given, stream.clock.timestamp(0)))
+        key = stream.key("detect", rate, given and given.model_dump(mode="json"))
+        return Job(key, partial(_watched, stream, line, rate, reached))
 
     streams = [scanned.stream for scanned in scans]
     if len(streams) > 1:
-        runs = cache.all("Detecting", list(map(job, streams)), compiles=True)
+        runs = cache.all("Detecting", list(map(job, scans)), compiles=True)
     else:
         with cache.bar("Detecting", math.ceil(streams[0].last / DAY)) as bar:
-            runs = [cache.one(job(streams[0], lambda time: bar.update(int(time / DAY) - bar.n)))]
+            runs = [cache.one(job(scans[0], lambda time: bar.update(int(time / DAY) - bar.n)))]
     for stream, (reports, *figures) in zip(streams, runs, strict=True):
         events = [
             Event(**report | {"number": number, "onset_time": stream.clock.timestamp(report["onset"])})
@@ -168,7 +203,9 @@ def _detector_runs(scans: Sequence[LineScan], cache: Cache, rate: float) -> Iter
         yield DetectorRun(events, *figures)
 
 
-def _watched(stream: Stream, rate: float, reached: Callable[[float], Any] | None) -> list[Any]:
+def _watched(
+    stream: Stream, line: Pipeline, rate: float, reached: Callable[[float], Any] | None
+) -> list[Any]:
     """A monitor's run over the whole stream, as JSON. It tells each second that it has `reached`."""
 
     def batches() -> Iterator[Record]:
@@ -177,8 +214,8 @@ def _watched(stream: Stream, rate: float, reached: Callable[[float], Any] | None
             if reached:
                 reached(batch.origin + batch.duration)
 
-    monitor = Monitor(stream.pipeline, false_alarms_per_year=rate, positions=False)
-    run = run_over(monitor, stream.pipeline, batches())
+    monitor = Monitor(line, false_alarms_per_year=rate, positions=False)
+    run = run_over(monitor, line, batches())
     return [list(map(jsonable, run.events)), *run[1:]]
 
 

@@ -17,6 +17,7 @@ _COLUMNS: dict[str, dict[str, Any]] = {
         "line": str, "leak": int, "onset_time": None, "alarm_time": None, "onset": float, "duration": float,
         "ongoing": bool, "position": float, "position_low": float, "position_high": float, "leak_flow": float,
         "volume": float, "orifice_coefficient": float, "longitude": float, "latitude": float, "warnings": str,
+        "volume_low": float, "volume_high": float,
     },
     "events": {
         "line": str, "onset_time": None, "onset": float, "duration": float, "kind": str, "sensor": str,
@@ -80,13 +81,20 @@ def _loss(scanned: LineScan, onset: float | None, duration: float | None, flow: 
     return _Loss(first, scanned.stream.last if duration is None else first + duration, flow or 0.0)
 
 
+def _leak_loss(scanned: LineScan, leak: Leak) -> _Loss:
+    """With its volume spread evenly over its time."""
+    loss = _loss(scanned, leak.onset, leak.duration, None)
+    return loss._replace(flow=(leak.volume or 0.0) / max(loss.last - loss.first, 1e-9))
+
+
 def _duration(event: Event) -> float | None:
     return None if event.end is None else event.end - event.onset
 
 
 def _leak_rows(scanned: LineScan) -> Iterator[Row]:
     for leak, result, event in zip(archive_leaks(scanned), scanned.results, scanned.leaks, strict=True):
-        first, last, flow = _loss(scanned, leak.onset, leak.duration, leak.leak_flow)
+        first, last, _ = _leak_loss(scanned, leak)
+        least, most = leak.volume_interval or (None, None)
         low, high = leak.position_interval or (None, None)
         longitude, latitude = leak.coordinates or (None, None)
         yield vars(leak) | {
@@ -95,7 +103,9 @@ def _leak_rows(scanned: LineScan) -> Iterator[Row]:
             "ongoing": leak.duration is None,
             "position_low": low,
             "position_high": high,
-            "volume": flow * (last - first),
+            "volume": leak.volume or 0.0,
+            "volume_low": least,
+            "volume_high": most,
             "longitude": longitude,
             "latitude": latitude,
             "warnings": " ".join(result.warnings),
@@ -112,7 +122,7 @@ def _event_rows(scanned: LineScan) -> Iterator[Row]:
 
 
 def _inventory_rows(scanned: LineScan) -> Iterator[Row]:
-    leaks = [_loss(scanned, leak.onset, leak.duration, leak.leak_flow) for leak in archive_leaks(scanned)]
+    leaks = [_leak_loss(scanned, leak) for leak in archive_leaks(scanned)]
     offtakes = [
         _loss(scanned, event.onset, _duration(event), event.leak_flow)
         for event in scanned.events

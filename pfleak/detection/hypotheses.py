@@ -21,12 +21,13 @@ from pfleak.detection.rivals import (
     rivals_of,
 )
 from pfleak.detection.witnesses import credit, testimony
+from pfleak.pipeline.calibration import DRIFT
 from pfleak.records.dates import DAY
 from pfleak.tracking.estimator import MEMORY, Estimator, Jumps
 from pfleak.tracking.grid import EPOCHS_PER_TRANSIT, PLACES, WAIT
 from pfleak.tracking.kernels import OUTLIER
 from pfleak.tracking.layout import Layout
-from pfleak.tracking.model import DRIFT, METER_GAIN
+from pfleak.tracking.model import METER_GAIN
 
 PRONE = 12.0  # how much oftener an instrument fails soon after a fault
 _QUICK = 2 * EPOCHS_PER_TRANSIT  # epochs: a ramp is older than this, or it could not be told from a step
@@ -71,6 +72,7 @@ class OpenHole(NamedTuple):
     onset: int
     flow: float
     shares: Floats
+    is_drained: bool
 
 
 class Hypotheses:
@@ -110,12 +112,17 @@ class Hypotheses:
         return sorted(found, key=lambda hypothesis: -hypothesis.odds)
 
     def _changes(self, jumps: Jumps, hole: OpenHole) -> list[Hypothesis]:
-        """An open leak may close, or creep. Until its waves have crossed the line it may be anything."""
+        """An open leak may close, or creep. While it is young or has no pressure, it may be anything."""
         there, age = self._shares @ hole.shares, self._estimator.next - hole.onset
         pace = hole.flow * DAY / age / self._estimator.model.epoch
         return [
             self._loss("hole", jumps, -self._shares, CLOSINGS * there / there.mean() + FAILURES),
-            self._loss("hole", jumps, self._shares, CLOSINGS * math.exp(-min(4 * age / WAIT, 100))),
+            self._loss(
+                "hole",
+                jumps,
+                self._shares,
+                CLOSINGS * math.exp(-min(4 * age / WAIT, 100) * (not hole.is_drained)),
+            ),
             self._loss("hole", jumps, hole.shares[None], OPERATIONS, hole.flow / 4),
             self._loss("hole", jumps, hole.shares[None], OPERATIONS, pace, slow=True),
         ]

@@ -64,7 +64,8 @@ class Leaks:
             np.maximum(estimator.means(estimator.next - 1)[estimator.at.loss : estimator.at.growth], 1e-30)
             ** 2
         )
-        return OpenHole(hole.onset, hole.size * hole.drive, losses / losses.sum())
+        is_drained = bool(estimator.figure(kernels.TRACKED_DRIVE, estimator.next - 1) < SHUT / 2 * hole.drive)
+        return OpenHole(hole.onset, hole.size * hole.drive, losses / losses.sum(), is_drained)
 
     def open(self, leak: Hypothesis, alarm: float, evidence: dict[str, float]) -> None:
         event = self._log.add(

@@ -32,15 +32,15 @@ def offtake_end(layout: Layout, estimator: Estimator, onset: int) -> str | None:
         after.mean(axis=0) - before.mean(axis=0),
         np.diff(before, axis=0).std(axis=0) + layout.noise_floor,
     )
-    calibration = layout.calibration(before.mean(axis=0) + change / 2, noise, np.ones(len(noise), bool))
-    friction = np.ptp(calibration.steady.resistance(layout.positions)) * np.abs(change[layout.is_flow]).max(
+    steady_fit = layout.steady_fit(before.mean(axis=0) + change / 2, noise, np.ones(len(noise), bool))
+    friction = np.ptp(steady_fit.steady.resistance(layout.positions)) * np.abs(change[layout.is_flow]).max(
         initial=0
     )
     errors = np.hypot(
         noise / np.sqrt(min(len(before), len(after))), LINEARITY * friction / 2 * layout.is_head
     )
     places = (np.arange(4 * PLACES) + 0.5) / (4 * PLACES)
-    leaks = LeakPatterns.of(calibration.steady, calibration.probes, places * length, change, errors)
+    leaks = LeakPatterns.of(steady_fit.steady, steady_fit.probes, places * length, change, errors)
     fits = np.maximum(leaks.scores, 0) ** 2
     likely = places[fits >= fits.max() - OUTLIER]
     # Levels that no leak explains have not settled, or a sensor is wrong.

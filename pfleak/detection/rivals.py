@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from pfleak.arrays import Ints
-from pfleak.preparation.calibration import FRICTION_SHARE
+from pfleak.preparation.steady_fit import FRICTION_SHARE
 from pfleak.records.dates import DAY
 from pfleak.tracking.kernels import MOST_STORAGE
 from pfleak.tracking.layout import Layout

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from pfleak.arrays import Floats
-from pfleak.preparation.calibration import SMALLEST_RANGE, Calibration
-from pfleak.preparation.leak_patterns import LeakPatterns
+from pfleak.preparation.leak_patterns import level_patterns
 from pfleak.preparation.screening import SoundRecord, between
+from pfleak.preparation.steady_fit import SMALLEST_RANGE
 from pfleak.preparation.window import Window, window_of
 
 _CLEAR = 4.5  # standard errors
@@ -17,7 +17,6 @@ _SUPPORT = 3.0  # how much better, in χ², the pressures must fit with the mete
 _METER_DISAGREEMENT, _UNCHECKED_DISAGREEMENT = 0.08, 0.25
 _DRIFT_SHARE = 0.2  # of a sensor's tolerance: how far its offset may move from one record to another
 _ENDING_LENIENCY = 0.6
-_PLACES = 39
 
 
 def standing_flow(sound: SoundRecord, start: Window, baseline: Window | None = None) -> float | None:
@@ -33,41 +32,33 @@ def standing_flow(sound: SoundRecord, start: Window, baseline: Window | None = N
     return flow if _steady_loss(ending, baseline, bool(sound.leaks), _ENDING_LENIENCY) else None
 
 
-def level_patterns(calibration: Calibration, misfits: Floats, errors: Floats) -> LeakPatterns:
-    """The misfits of steady levels against leaks all along the line, with friction free too."""
-    steady, probes = calibration.steady, calibration.probes
-    places = np.linspace(probes.positions.min(), probes.positions.max(), _PLACES + 2)[1:-1]
-    friction = probes.is_head * steady.loss(probes.positions)
-    return LeakPatterns.of(steady, probes, places, misfits, errors, friction)
-
-
 def _steady_loss(
     window: Window, baseline: Window | None, stepped: bool, leniency: float = 1.0
 ) -> float | None:
-    calibration, probes = window.calibration, window.probes
-    misfits, errors, flow = calibration.misfits, calibration.tolerances, abs(window.steady.throughput)
+    steady_fit, probes = window.steady_fit, window.probes
+    misfits, errors, flow = steady_fit.misfits, steady_fit.tolerances, abs(window.steady.throughput)
     if baseline is not None:
-        misfits, before = misfits - baseline.calibration.misfits, baseline.steady.throughput
+        misfits, before = misfits - baseline.steady_fit.misfits, baseline.steady.throughput
         # Meters that disagreed may differ in gain, which shows when the flow is another.
         moved = abs(window.steady.throughput - before) / max(abs(before), 1e-12)
-        regauged = min(moved, 1.0) * baseline.calibration.misfits
+        regauged = min(moved, 1.0) * baseline.steady_fit.misfits
         scatter = _level_variance(window) + _level_variance(baseline)
         errors = np.sqrt((_DRIFT_SHARE * errors) ** 2 + scatter + regauged**2)
-    elif calibration.imbalance <= 0.5 * leniency * _CLEAR * errors[~probes.is_head].sum():
+    elif steady_fit.imbalance <= 0.5 * leniency * _CLEAR * errors[~probes.is_head].sum():
         return None
 
-    leaks = level_patterns(calibration, misfits, errors)
+    leaks = level_patterns(steady_fit, misfits, errors)
     if leaks.scores.max() < leniency * _CLEAR:
         return None
     if baseline is not None:
         return float(leaks.flows[leaks.scores.argmax()])
     # Without a baseline a wrong meter looks the same, unless the grade line bends to match.
-    left = (leaks.changes - calibration.imbalance * leaks.patterns)[:, probes.is_head]
+    left = (leaks.changes - steady_fit.imbalance * leaks.patterns)[:, probes.is_head]
     support = np.sum(leaks.changes[probes.is_head] ** 2) - np.sum(left**2, axis=1).min()
     limit = _METER_DISAGREEMENT if probes.is_head.sum() > 1 and not stepped else _UNCHECKED_DISAGREEMENT
     least = SMALLEST_RANGE * window.steady.chain.areas.min()
-    plain = calibration.imbalance > leniency * limit * max(flow + calibration.imbalance / 2, least)
-    return calibration.imbalance if plain or support > leniency**2 * _SUPPORT else None
+    plain = steady_fit.imbalance > leniency * limit * max(flow + steady_fit.imbalance / 2, least)
+    return steady_fit.imbalance if plain or support > leniency**2 * _SUPPORT else None
 
 
 def _level_variance(window: Window) -> Floats:

@@ -31,8 +31,11 @@ class Posterior:
     @property
     def interval(self) -> tuple[float, float]:
         """The central 95%."""
-        low, high = np.interp([0.025, 0.975], self._mass / self._mass[-1], self.positions)
+        low, high = self.quantiles(np.array([0.025, 0.975]))
         return float(low), float(high)
+
+    def quantiles(self, shares: Floats) -> Floats:
+        return np.interp(shares, self._mass / self._mass[-1], self.positions)
 
     @property
     def error(self) -> float:
@@ -108,13 +111,15 @@ def mixed(posteriors: Sequence[Posterior], weights: Floats) -> Posterior:
     return Posterior(positions, density / density.max())
 
 
-def blurred(posterior: Posterior, error: float, low: float, high: float) -> Posterior:
-    """With a further normal error, within the bounds."""
+def blurred(posterior: Posterior, error: float, low: float, high: float, shift: float = 0.0) -> Posterior:
+    """With a further normal error about `shift`, within the bounds."""
     if np.ptp(posterior.interval) > 40 * error:
         return posterior
-    positions, density = posterior.positions, posterior.density
+    positions, density = np.clip(posterior.positions + shift, low, high), posterior.density
     wider = np.linspace(max(positions[0] - 4 * error, low), min(positions[-1] + 4 * error, high), 400)
-    smooth = np.exp(-0.5 * ((wider[:, None] - positions) / error) ** 2) @ (density * np.gradient(positions))
+    smooth = np.exp(-0.5 * ((wider[:, None] - positions) / error) ** 2) @ (
+        density * np.gradient(posterior.positions)
+    )
     return Posterior(wider, smooth / smooth.max())
 
 

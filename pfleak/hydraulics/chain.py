@@ -13,7 +13,8 @@ from numpy.typing import ArrayLike
 from pfleak.arrays import Floats, Ints
 from pfleak.hydraulics.elements import Element, Law, equipment
 from pfleak.hydraulics.friction import friction_slope
-from pfleak.pipeline.pipeline import Pipeline
+from pfleak.pipeline.calibration import span_factors
+from pfleak.pipeline.pipeline import Pipeline, calibration_of, product_shares
 from pfleak.pipeline.sections import Section
 from pfleak.pipeline.units import GRAVITY
 
@@ -30,8 +31,9 @@ class Liquid(NamedTuple):
 
 
 def segment_joints(pipeline: Pipeline, cuts: ArrayLike = ()) -> Floats:
-    """Where sections meet, where elements stand, and any further `cuts`."""
+    """Where sections meet, where elements stand, where calibrated spans meet, and any further `cuts`."""
     places = [element.position for element in equipment(pipeline)]
+    places += [span.start for span in known.spans] if (known := calibration_of(pipeline)) else []
     return np.array(sorted({*pipeline.joints.tolist(), *places, *np.asarray(cuts, float).tolist()}))
 
 
@@ -77,7 +79,7 @@ class Chain:
         speeds = np.empty_like(self.lengths)
         for section, own in self._by_section:
             speeds[own] = section.wave_speed_in(self.liquid.density[own], self.liquid.bulk_modulus[own])
-        return speeds
+        return speeds * self._corrections[1]
 
     @cached_property
     def inertia(self) -> Floats:
@@ -105,7 +107,7 @@ class Chain:
         slopes = np.empty(actual.shape)
         for section, own in self._by_section:
             slopes[..., own] = friction_slope(actual[..., own], section, viscosity[..., own])
-        return self.weights * slopes
+        return self.weights * slopes * self._corrections[0]
 
     def integral(self, per_metre: Floats, position: ArrayLike) -> Floats:
         """From the inlet to `position`, with shape per_metre.shape[:-1] + position.shape."""
@@ -125,6 +127,14 @@ class Chain:
     def position_after(self, travel_time: ArrayLike) -> Floats:
         """Where a wave is, `travel_time` seconds after it left the inlet."""
         return np.interp(np.asarray(travel_time, float), self._joint_times, self.joints)
+
+    @cached_property
+    def _corrections(self) -> list[Floats] | list[float]:
+        """A calibration's factors on friction and on wave speed."""
+        if (known := calibration_of(self.pipeline)) is None:
+            return [1.0, 1.0]
+        shares = product_shares(self.pipeline, self.liquid.density)
+        return [span_factors(known, name, self.middles, shares) for name in ("friction", "wave_speed")]
 
     @cached_property
     def _by_section(self) -> list[tuple[Section, slice]]:

@@ -13,7 +13,7 @@ from pfleak.estimation.least_squares import Prior, least_squares
 from pfleak.hydraulics.chain import Chain, Liquid, segment_joints
 from pfleak.hydraulics.elements import Law
 from pfleak.pipeline.fluids import STANDARD_TEMPERATURE, Fluid
-from pfleak.pipeline.pipeline import Pipeline
+from pfleak.pipeline.pipeline import Pipeline, product_shares
 
 _CELLS = 200
 NEARBY = 0.01  # of the line: a densitometer this near a meter sees the same product
@@ -36,11 +36,9 @@ class Gauge(NamedTuple):
 
 def liquid_of(pipeline: Pipeline, density: Floats, temperature: ArrayLike) -> Liquid:
     """The liquid that has `density` at 20 °C: the blend of the two products nearest in density."""
-    products: list[Fluid] = sorted(pipeline.products or [pipeline.fluid], key=lambda fluid: fluid.density)
-    densities = [product.density for product in products]
+    products: Sequence[Fluid] = pipeline.products or [pipeline.fluid]
     bulk_modulus, log_viscosity, expansion = np.zeros((3, *np.shape(density)))
-    for product, own in zip(products, np.eye(len(products)), strict=True):
-        share = np.interp(density, densities, own)
+    for product, share in zip(products, np.moveaxis(product_shares(pipeline, density), -1, 0), strict=True):
         bulk_modulus += share * product.bulk_modulus
         log_viscosity += share * np.log(product.viscosity_at(temperature))
         expansion += share * product.expansion(temperature)

@@ -55,7 +55,7 @@ def gradient(
 
 def _place(attempt: Attempt, variant: str, settling: float | None) -> None:
     event, window, line = attempt.event, attempt.window.with_noise_floor(), attempt.window.pipeline
-    attempt.settings["settling_time"] = settling = settling or window.calibration.time_scales.settling
+    attempt.settings["settling_time"] = settling = settling or window.steady_fit.time_scales.settling
     before, after = calms_around(attempt.sound, window, event.onset, settling)
     for (since, until), when in ((before, "before it"), (after, "while it is open")):
         if until - since < BLOCKS * max(trace.period for trace in window.traces):

@@ -24,10 +24,14 @@ from pfleak.methods.evidence import coverage
 from pfleak.methods.needs import NEEDS
 from pfleak.methods.result import Result
 from pfleak.methods.verdict import cannot_tell, is_blind, unwatched_result, with_verdict
-from pfleak.pipeline.pipeline import Pipeline, PipelineLike, as_pipeline
+from pfleak.methods.volume import with_volume
+from pfleak.pipeline.calibration import CalibrationLike, as_calibration
+from pfleak.pipeline.pipeline import Pipeline, PipelineLike, as_pipeline, with_calibration
 from pfleak.preparation.bad_readings import without_bad_readings
+from pfleak.preparation.calibrated_line import calibrated
 from pfleak.preparation.meter_mixup import MeterMixup
 from pfleak.preparation.plausibility import check_plausibility
+from pfleak.preparation.screening import screened
 from pfleak.preparation.time_axis import check_time_axis
 from pfleak.records.read import read
 from pfleak.records.record import Record
@@ -50,6 +54,7 @@ def locate(
     method: str | Method = "pf",
     seed: int = 0,
     n_jobs: int | None = None,
+    calibration: CalibrationLike | None = None,
     **options: Any,
 ) -> Result:
     """Find the leak in a record: its position with a 95% interval, its flow and its orifice coefficient.
@@ -61,6 +66,7 @@ def locate(
             `method(record, pipeline, **options)` that returns a `Result`.
         seed: For the methods that draw random numbers.
         n_jobs: Threads for the filter bank, counted as in joblib. The result does not depend on it.
+        calibration: What `pfleak.calibrate` has learnt of this line, or its file.
         **options: The method's own settings, such as `baseline`, and those of `pfleak.read`.
 
     Raises:
@@ -81,11 +87,14 @@ def locate(
     options |= {key: value for key, value in (("seed", seed), ("n_jobs", n_jobs)) if key in accepted}
 
     line = as_pipeline(pipeline)
+    known = as_calibration(calibration, line.to_dict())
     # A record of its own, in case a method that was given a run calls this with another pipeline.
     record = replace(_record(data, line, read_options))
     if options.get("baseline") is not None:
         options["baseline"] = _record(options["baseline"], line, read_options)
-    return locate_in(record, line, method, options)
+    line, doubts = calibrated(line, known, record)
+    result = locate_in(record, line, method, options)
+    return replace(result, warnings=(*result.warnings, *doubts))
 
 
 def locate_in(
@@ -122,12 +131,16 @@ def locate_in(
         for leak in result.leaks[:_MOST_PLACED]
         if leak.onset is not None
     ]
+    leaks = result.leaks
+    if any(leak.volume is None for leak in leaks):
+        sound = screened(record, line, events).traces
+        leaks = tuple(with_volume(leak, line, sound, float(record.time[-1])) for leak in leaks)
     return replace(
         result,
         method=name,
-        pipeline=line,
+        pipeline=with_calibration(line, None),
         leaks=tuple(
-            replace(leak, onset_time=leak.onset_time or _clock(record, leak.onset)) for leak in result.leaks
+            replace(leak, onset_time=leak.onset_time or _clock(record, leak.onset)) for leak in leaks
         ),
         warnings=tuple(warnings),
         coverage=coverage(record),

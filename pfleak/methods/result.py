@@ -6,21 +6,25 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
 from datetime import datetime
 from pathlib import Path
-from typing import Any, Literal, get_args
+from typing import TYPE_CHECKING, Any, Literal, get_args
 
 from pfleak.errors import RecordError
 from pfleak.files import require_format_version, write_text
 from pfleak.methods.context import Context
 from pfleak.methods.evidence import Coverage, Panel, Series
+from pfleak.methods.particles import COLUMNS, Particles
 from pfleak.methods.plain import FrozenMapping, finite, finite_pair, jsonable
 from pfleak.pipeline.pipeline import Pipeline
 from pfleak.pipeline.route import length_warnings, point_at
 from pfleak.settings import require_choice
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 Verdict = Literal["leak", "no leak", "cannot tell"]
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _FORMAT = "pfleak result"
-_BULKY_FIELDS = ("pipeline", "evidence", "coverage", "context")
+_BULKY_FIELDS = ("particles", "pipeline", "evidence", "coverage", "context")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,6 +40,9 @@ class Leak:
         onset: Seconds from the first sample.
         onset_time: The onset by the record's clock, when it has timestamps.
         duration: Seconds until the leak closed; None while it is open at the record's end.
+        volume: m³ lost until it closed or the record ended.
+        volume_interval: 95% interval (low, high).
+        particles: The rows of `posterior`.
         coordinates: (longitude, latitude) in degrees, when the pipeline has a route.
         error_budget: What limits the position: metres of standard error from each of "noise", "clocks",
             "friction", "wave speed" and "model", largest first. They add as squares.
@@ -51,20 +58,32 @@ class Leak:
     duration: float | None = None
     coordinates: tuple[float, float] | None = None
     error_budget: Mapping[str, float] | None = field(default=None, compare=False)
+    volume: float | None = None
+    volume_interval: tuple[float, float] | None = None
+    particles: Particles | None = field(default=None, compare=False, repr=False)
 
     def __post_init__(self) -> None:
         values = vars(self)
-        for name in ("position", "leak_flow", "orifice_coefficient", "onset", "duration"):
+        for name in ("position", "leak_flow", "orifice_coefficient", "onset", "duration", "volume"):
             values[name] = finite(values[name])
-        for name in ("position_interval", "coordinates"):
+        for name in ("position_interval", "coordinates", "volume_interval"):
             values[name] = finite_pair(values[name])
         if self.error_budget is not None:
             budget = {cause: finite(float(error)) for cause, error in self.error_budget.items()}
             values["error_budget"] = None if None in budget.values() else FrozenMapping(budget)
+        if self.particles is not None and not isinstance(self.particles, tuple):
+            values["particles"] = tuple(map(tuple, self.particles))
         if self.node is not None:
             values["node"] = int(self.node)
         if isinstance(self.onset_time, str):
             values["onset_time"] = datetime.fromisoformat(self.onset_time)
+
+    @property
+    def posterior(self) -> "pd.DataFrame | None":
+        """From `pf` and `sir`: rows of `position`, `leak_flow`, `orifice_coefficient` and `weight`."""
+        import pandas as pd
+
+        return pd.DataFrame(self.particles, columns=COLUMNS, dtype=float) if self.particles else None
 
     def on_route(self, pipeline: Pipeline | None) -> "Leak":
         """This leak with its coordinates, when it has a position and `pipeline` has a route."""
@@ -171,13 +190,16 @@ class Result(Leak):
         write_text(path, json.dumps(feature_collection(self.leaks, self.pipeline), indent=1) + "\n")
 
     def to_dict(self) -> dict[str, Any]:
-        """The fields as JSON values under their own names, without the pipeline and the report's data."""
+        """The fields as JSON values under their own names, without particles, pipeline and charts."""
         names = [
             "verdict",
             "detected",
             *(each.name for each in fields(self) if each.name not in _BULKY_FIELDS),
         ]
-        return {name: jsonable(getattr(self, name)) for name in names}
+        content = {name: jsonable(getattr(self, name)) for name in names}
+        for leak in content["leaks"]:
+            del leak["particles"]
+        return content
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole result to `path` as JSON, for `Result.load`."""
@@ -185,6 +207,7 @@ class Result(Leak):
             "format": _FORMAT,
             "format_version": FORMAT_VERSION,
             **self.to_dict(),
+            "leaks": jsonable(self.leaks),
             "pipeline": self.pipeline and self.pipeline.to_dict(units=True),
             "evidence": jsonable(self.evidence),
             "coverage": jsonable(self.coverage),
@@ -223,7 +246,7 @@ def _saved_content(path: str | os.PathLike[str]) -> dict[str, Any]:
         raise RecordError(f"{path}: not valid JSON ({error}). {advice}.") from None
     if not isinstance(content, dict) or content.pop("format", None) != _FORMAT:
         raise RecordError(f"{path}: not a saved result. {advice}.")
-    # Format 1 lacks `verdict` and `smallest_leak`, and their defaults say what it meant.
-    if (version := content.pop("format_version", None)) != 1:
+    # Earlier formats only lack fields, whose defaults say what they meant.
+    if (version := content.pop("format_version", None)) not in (1, 2):
         require_format_version(version, FORMAT_VERSION, RecordError, path)
     return content

@@ -3,6 +3,7 @@
 import os
 import tomllib
 from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -14,6 +15,7 @@ from numpy.typing import ArrayLike
 from pfleak.arrays import Floats, Ints
 from pfleak.errors import PipelineError, suggestion
 from pfleak.files import parse_toml, require_format_version, write_text
+from pfleak.pipeline.calibration import Calibration
 from pfleak.pipeline.display_units import DisplayUnits, UnitChoices
 from pfleak.pipeline.epanet import read_run
 from pfleak.pipeline.equipment import Branch, End, Station, attached
@@ -361,6 +363,26 @@ def as_pipeline(pipeline: PipelineLike) -> Pipeline:
     if isinstance(pipeline, str | os.PathLike):
         return Pipeline.load(pipeline)
     raise PipelineError(f"A {type(pipeline).__name__} is no pipeline. Give a TOML file's path or a Pipeline.")
+
+
+def calibration_of(pipeline: Pipeline) -> Calibration | None:
+    """What `with_calibration` gave it."""
+    return vars(pipeline).get("_calibration")
+
+
+def with_calibration(pipeline: Pipeline, calibration: Calibration | None) -> Pipeline:
+    """The same line, for which every model and reading is corrected. Users are never handed such a one."""
+    if calibration is not calibration_of(pipeline):
+        pipeline = copy(pipeline)
+        vars(pipeline)["_calibration"] = calibration
+    return pipeline
+
+
+def product_shares(pipeline: Pipeline, density: Floats) -> Floats:
+    """Along a last axis, how much of each product is in a blend of the two nearest to `density` at 20 °C."""
+    densities = np.array([fluid.density for fluid in pipeline.products or [pipeline.fluid]])
+    order = densities.argsort()
+    return np.stack([np.interp(density, densities[order], own[order]) for own in np.eye(len(order))], axis=-1)
 
 
 def _named(model: type[_Named], key: str, tables: Sequence[Any]) -> dict[str, _Named]:

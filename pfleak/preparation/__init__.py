@@ -1,1 +1,1 @@
-"""What every method needs first, once: sound samples, calibration, and the window around an event."""
+"""What every method needs first, once: sound samples, steady levels, and the window around an event."""

@@ -6,7 +6,10 @@ import numpy as np
 
 from pfleak.arrays import Floats
 from pfleak.hydraulics.steady import SteadyState
+from pfleak.preparation.steady_fit import SteadyFit
 from pfleak.records.traces import Probes
+
+_PLACES = 39
 
 
 class LeakPatterns(NamedTuple):
@@ -50,3 +53,11 @@ class LeakPatterns(NamedTuple):
     @property
     def _sizes(self) -> Floats:
         return np.linalg.norm(self.patterns, axis=1) + 1e-300
+
+
+def level_patterns(steady_fit: SteadyFit, misfits: Floats, errors: Floats) -> LeakPatterns:
+    """The misfits of steady levels against leaks all along the line, with friction free too."""
+    steady, probes = steady_fit.steady, steady_fit.probes
+    places = np.linspace(probes.positions.min(), probes.positions.max(), _PLACES + 2)[1:-1]
+    friction = probes.is_head * steady.loss(probes.positions)
+    return LeakPatterns.of(steady, probes, places, misfits, errors, friction)

@@ -11,7 +11,7 @@ from pfleak.hydraulics.chain import Chain
 from pfleak.hydraulics.elements import shut_ends
 from pfleak.hydraulics.steady import AT_REST, flow_terms, meter_terms, stations_passed
 from pfleak.pipeline.units import ATMOSPHERE
-from pfleak.preparation.calibration import FRICTION_SHARE, Calibration, calibrate
+from pfleak.preparation.steady_fit import FRICTION_SHARE, SteadyFit, fit_steady
 
 _FASTEST = 15.0  # m/s; no liquid line runs faster
 _METER_RATIO = 2.5
@@ -32,18 +32,18 @@ _COMMON_UNITS = {
 
 
 class LevelCheck:
-    def __init__(self, calibration: Calibration, noise: Floats) -> None:
-        self.calibration, self.noise, self.levels = calibration, noise, calibration.levels
-        self.pipeline, self.probes = calibration.pipeline, calibration.probes
-        self.chain: Chain = calibration.steady.chain
+    def __init__(self, steady_fit: SteadyFit, noise: Floats) -> None:
+        self.steady_fit, self.noise, self.levels = steady_fit, noise, steady_fit.levels
+        self.pipeline, self.probes = steady_fit.pipeline, steady_fit.probes
+        self.chain: Chain = steady_fit.steady.chain
         self.ground = self.probes.is_head * self.pipeline.elevation(self.probes.positions)
         self.gauges = np.flatnonzero(self.probes.is_head)
-        self._known_losses: dict[Calibration, Floats] = {}
+        self._known_losses: dict[SteadyFit, Floats] = {}
 
     def findings(self) -> tuple[list[str], list[str]]:
         """Errors and warnings."""
         impossible = self._impossible(self.levels)
-        stray, friction = self._stray(self.calibration), self._friction(self.calibration)
+        stray, friction = self._stray(self.steady_fit), self._friction(self.steady_fit)
         if not impossible and stray < ODD and friction < _ODD_FRICTION:
             return [], self._kilometres() or self._missing_elevation()
         if swap := self._swap():
@@ -77,7 +77,7 @@ class LevelCheck:
         passed = -flow_terms(self.chain, probes.positions)[:, 1:]
         inflows = levels + passed @ np.linalg.pinv(draws) @ levels[probes.is_branch]
         unmetered = passed @ ~draws.any(axis=0)
-        passing = probes.is_flow & ~self.calibration.idle
+        passing = probes.is_flow & ~self.steady_fit.idle
         for leg in sorted(set(unmetered[passing])):
             meters = [(abs(inflows[i]), inflows[i], i) for i in np.flatnonzero(passing & (unmetered == leg))]
             (_, least, one), (size, most, other) = min(meters), max(meters)
@@ -88,22 +88,22 @@ class LevelCheck:
                 return f"{first} reads {how} {second}. Flow is positive from inlet to outlet on every meter."
         return None
 
-    def _stray(self, calibration: Calibration) -> float:
+    def _stray(self, steady_fit: SteadyFit) -> float:
         """In tolerances, how far the worst pressure is off the grade line, beyond a leak's bend."""
         if len(self._spans[0]) < 2:
             return 0.0
-        imbalance = abs(calibration.imbalance) / (
-            np.abs(calibration.levels[self.probes.is_flow]).max(initial=0) + 1e-300
+        imbalance = abs(steady_fit.imbalance) / (
+            np.abs(steady_fit.levels[self.probes.is_flow]).max(initial=0) + 1e-300
         )
-        bend = 0.5 * min(imbalance, 0.6) * abs(self._losses(calibration)[0].sum())
-        return float(np.max(((np.abs(calibration.misfits) - bend) / calibration.tolerances)[self.gauges]))
+        bend = 0.5 * min(imbalance, 0.6) * abs(self._losses(steady_fit)[0].sum())
+        return float(np.max(((np.abs(steady_fit.misfits) - bend) / steady_fit.tolerances)[self.gauges]))
 
-    def _friction(self, calibration: Calibration) -> float:
+    def _friction(self, steady_fit: SteadyFit) -> float:
         """By what factor the head loss differs from the nominal, beyond the sensors' tolerance."""
         if not len(self._spans[0]) or not self.probes.is_flow.any():
             return 1.0
-        measured, nominal = self._losses(calibration).sum(axis=1)
-        slack = ODD * calibration.tolerances[self.gauges[0]]
+        measured, nominal = self._losses(steady_fit).sum(axis=1)
+        slack = ODD * steady_fit.tolerances[self.gauges[0]]
         measured = measured if nominal else abs(measured)  # A line at rest has no direction.
         if abs(measured - nominal) <= slack:
             return 1.0
@@ -117,30 +117,30 @@ class LevelCheck:
         plain = np.diff(stations_passed(self.chain, self.probes.positions[self.gauges])) == 0
         return self.gauges[:-1][plain], self.gauges[1:][plain]
 
-    def _losses(self, calibration: Calibration) -> Floats:
+    def _losses(self, steady_fit: SteadyFit) -> Floats:
         """The measured and the nominal head loss along the flow, by span."""
-        if calibration not in self._known_losses:
-            (first, second), steady, places = self._spans, calibration.steady, self.probes.positions
-            measured = -calibration.levels - self.chain.integral(self.chain.excess_weight, places)
+        if steady_fit not in self._known_losses:
+            (first, second), steady, places = self._spans, steady_fit.steady, self.probes.positions
+            measured = -steady_fit.levels - self.chain.integral(self.chain.excess_weight, places)
             falls = np.array([measured, steady.loss(places) / steady.friction])
-            losses = (falls[:, second] - falls[:, first]) * self._directions(calibration)
-            self._known_losses[calibration] = losses
-        return self._known_losses[calibration]
+            losses = (falls[:, second] - falls[:, first]) * self._directions(steady_fit)
+            self._known_losses[steady_fit] = losses
+        return self._known_losses[steady_fit]
 
-    def _directions(self, calibration: Calibration) -> Floats:
+    def _directions(self, steady_fit: SteadyFit) -> Floats:
         first, second = (self.probes.positions[sensors] for sensors in self._spans)
-        return np.where(calibration.steady.loss(second) - calibration.steady.loss(first) < 0, -1.0, 1.0)
+        return np.where(steady_fit.steady.loss(second) - steady_fit.steady.loss(first) < 0, -1.0, 1.0)
 
     def _stray_text(self) -> str:
-        worst = int(np.argmax(np.abs(self.calibration.misfits) * self.probes.is_head))
-        misfit = self.calibration.misfits[worst]
+        worst = int(np.argmax(np.abs(self.steady_fit.misfits) * self.probes.is_head))
+        misfit = self.steady_fit.misfits[worst]
         side = "above" if misfit > 0 else "below"
         return (
             f"{self.probes.columns[worst]} reads {abs(misfit):.3g} m {side} the grade line of the pressures."
         )
 
     def _friction_text(self) -> str:
-        measured, nominal = self._losses(self.calibration).sum(axis=1)
+        measured, nominal = self._losses(self.steady_fit).sum(axis=1)
         text = f"the head loss is {measured:.3g} m, where the flow and bore give {nominal:.3g} m."
         if measured <= 0:
             return f"{text} The end sensors may be swapped, or the flow may have the wrong sign."
@@ -149,12 +149,12 @@ class LevelCheck:
             text += f" A bore (diameter) of about {1000 * bore:.3g} mm would explain it."
         return text
 
-    def _calibrated(self, levels: Floats) -> Calibration:
-        return calibrate(self.chain, self.probes, levels, self.noise)
+    def _fitted(self, levels: Floats) -> SteadyFit:
+        return fit_steady(self.chain, self.probes, levels, self.noise)
 
     def _fits(self, levels: Floats) -> bool:
-        calibration = self._calibrated(levels)
-        sound = self._stray(calibration) < ODD / 2 and self._friction(calibration) < 1.15
+        steady_fit = self._fitted(levels)
+        sound = self._stray(steady_fit) < ODD / 2 and self._friction(steady_fit) < 1.15
         return sound and not self._impossible(levels)
 
     def _swap(self) -> str | None:
@@ -176,12 +176,12 @@ class LevelCheck:
         """The speed that the grade line implies where no meter measures it, m/s."""
         if self.probes.is_flow.any() or not len(self._spans[0]):
             return 0.0
-        return float(abs(self.calibration.steady.throughput) / self.chain.areas.min())
+        return float(abs(self.steady_fit.steady.throughput) / self.chain.areas.min())
 
     def _kilometres(self) -> list[str]:
         """Advice, if the head loss is that of a line a thousand times as long."""
-        measured, nominal = self._losses(self.calibration).sum(axis=1)
-        metered = self.probes.is_flow.any() and self._friction(self.calibration) > _ODD_FRICTION
+        measured, nominal = self._losses(self.steady_fit).sum(axis=1)
+        metered = self.probes.is_flow.any() and self._friction(self.steady_fit) > _ODD_FRICTION
         if (
             self._is_stub()
             or self._unmetered_speed() > _FASTEST_USUAL
@@ -199,15 +199,15 @@ class LevelCheck:
         by_pressure = any(sensor.measures == "pressure" for sensor in self.pipeline.sensors)
         if not by_pressure or any(section.elevation for section in self.pipeline.sections):
             return []
-        measured, nominal = self._losses(self.calibration).sum(axis=1)
-        slack = ODD * self.calibration.tolerances[self.gauges].max(initial=0)
+        measured, nominal = self._losses(self.steady_fit).sum(axis=1)
+        slack = ODD * self.steady_fit.tolerances[self.gauges].max(initial=0)
         if self.probes.is_flow.any():
             # Friction goes with the square of a flow that is known no better than the meters agree.
             flow = np.abs(self.levels[self.probes.is_flow]).max() + 1e-300
-            slack = math.hypot(slack, 2 * nominal * self.calibration.imbalance / flow)
-        unsure = self.calibration.steady.transitional.any() or not self.probes.is_flow.any()
+            slack = math.hypot(slack, 2 * nominal * self.steady_fit.imbalance / flow)
+        unsure = self.steady_fit.steady.transitional.any() or not self.probes.is_flow.any()
         climbs = not unsure and abs(measured - nominal) > math.hypot(_UNEXPLAINED_LOSS * nominal, slack)
-        if not climbs and self._stray(self.calibration) < ODD / 2:
+        if not climbs and self._stray(self.steady_fit) < ODD / 2:
             return []
         sign = (
             f"the head loss is {measured:.3g} m where friction gives {nominal:.3g} m"
@@ -222,13 +222,13 @@ class LevelCheck:
     def _undeclared_station(self) -> list[str]:
         """Advice, if a step in head within one span would make the record fit."""
         (measured, nominal), columns, places = (
-            self._losses(self.calibration),
+            self._losses(self.steady_fit),
             self.probes.columns,
             self.probes.positions,
         )
         advice = []
         for span, (first, second, direction) in enumerate(
-            zip(*self._spans, self._directions(self.calibration), strict=True)
+            zip(*self._spans, self._directions(self.steady_fit), strict=True)
         ):
             others = nominal.sum() - nominal[span]
             friction = (measured.sum() - measured[span]) / others if others > nominal[span] / 10 else 1.0

@@ -1,4 +1,4 @@
-"""`LineModel`: the public face of `TransientModel`, at an operating point that is stated or calibrated."""
+"""`LineModel`: the public face of `TransientModel`, at an operating point that is stated or fitted."""
 
 from collections.abc import Mapping, Sequence
 from types import MappingProxyType
@@ -19,9 +19,9 @@ from pfleak.hydraulics.steady import SteadyState
 from pfleak.hydraulics.transient_model import NEVER, TransientModel
 from pfleak.memory import require_memory
 from pfleak.pipeline.pipeline import PipelineLike, as_pipeline
-from pfleak.preparation.calibration import calibrate, steady_levels
 from pfleak.preparation.plausibility import check_plausibility
 from pfleak.preparation.screening import sensor_noise
+from pfleak.preparation.steady_fit import fit_steady, steady_levels
 from pfleak.records.read import read
 from pfleak.records.traces import Probes, is_hydraulic, trace_of, traces
 from pfleak.settings import require_count, require_number
@@ -90,10 +90,10 @@ class LineModel:
             raise RecordError(f"{record.source}: no pressure or flow has two samples. Give a longer stretch.")
         check_plausibility(record, pipeline)
         noise = np.array([sensor_noise(trace) for trace in found])
-        calibration = calibrate(Chain(pipeline), Probes(found), steady_levels(found, -np.inf, np.inf), noise)
-        offsets = dict(zip(calibration.probes.columns, calibration.misfits, strict=True))
+        steady_fit = fit_steady(Chain(pipeline), Probes(found), steady_levels(found, -np.inf, np.inf), noise)
+        offsets = dict(zip(steady_fit.probes.columns, steady_fit.misfits, strict=True))
         model = cls.__new__(cls)
-        model._build(calibration.steady, offsets, time_step, unsteady_friction)
+        model._build(steady_fit.steady, offsets, time_step, unsteady_friction)
         return model
 
     def __repr__(self) -> str:

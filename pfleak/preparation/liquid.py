@@ -10,7 +10,7 @@ from pfleak.hydraulics.line_fill import NEARBY, Gauge, LineFill, liquid_of, prod
 from pfleak.hydraulics.steady import flow_terms, meter_terms
 from pfleak.pipeline.fluids import LIQUID_TEMPERATURES
 from pfleak.pipeline.pipeline import Pipeline
-from pfleak.preparation.calibration import calibrate, steady_levels
+from pfleak.preparation.steady_fit import fit_steady, steady_levels
 from pfleak.records.record import Record
 from pfleak.records.traces import Probes, Trace
 from pfleak.signals.spikes import spike_mask
@@ -113,7 +113,7 @@ def standard_density(pipeline: Pipeline, density: Floats, temperature: Floats) -
 def leg_flows(chain: Chain, traces: Sequence[Trace], time: Floats) -> Floats:
     """At each time, the flow before the first branch and after each: the usual, moved as the meters move."""
     probes, levels = Probes(traces), steady_levels(traces, time[0], time[-1])
-    usual = calibrate(chain, probes, levels, 1e-9 * (1 + np.abs(levels))).steady.flows
+    usual = fit_steady(chain, probes, levels, 1e-9 * (1 + np.abs(levels))).steady.flows
     edges = np.concatenate([time[:1], (time[1:] + time[:-1]) / 2, time[-1:]])
     changes = np.zeros((len(time), len(traces)))
     for column, trace in enumerate(traces):

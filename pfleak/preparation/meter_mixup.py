@@ -6,18 +6,18 @@ import numpy as np
 
 from pfleak.arrays import Floats
 from pfleak.errors import FitError
-from pfleak.preparation.calibration import Calibration, calibrate
 from pfleak.preparation.level_check import ODD
+from pfleak.preparation.steady_fit import SteadyFit, fit_steady
 
 
 class MeterMixup(FitError):
     """The meters balance only once they are rearranged, so no loss that they show can be believed."""
 
 
-def meter_mixup(calibration: Calibration, noise: Floats) -> str | None:
+def meter_mixup(steady_fit: SteadyFit, noise: Floats) -> str | None:
     """Each exchange of two meters, and each reversal of a branch's, that would mend a clear imbalance."""
-    probes, levels, imbalance = calibration.probes, calibration.levels, abs(calibration.imbalance)
-    if not probes.is_branch.any() or imbalance <= ODD * calibration.tolerances[~probes.is_head].max():
+    probes, levels, imbalance = steady_fit.probes, steady_fit.levels, abs(steady_fit.imbalance)
+    if not probes.is_branch.any() or imbalance <= ODD * steady_fit.tolerances[~probes.is_head].max():
         return None
     trials = {}
     for one, other in combinations(np.flatnonzero(~probes.is_head), 2):
@@ -26,9 +26,11 @@ def meter_mixup(calibration: Calibration, noise: Floats) -> str | None:
     for index in np.flatnonzero(probes.is_branch):
         trial = trials[f"{probes.columns[index]} had the other sign"] = levels.copy()
         trial[index] *= -1
-    chain, left = calibration.steady.chain, imbalance / ODD
+    chain, left = steady_fit.steady.chain, imbalance / ODD
     cures = [
-        text for text, trial in trials.items() if abs(calibrate(chain, probes, trial, noise).imbalance) < left
+        text
+        for text, trial in trials.items()
+        if abs(fit_steady(chain, probes, trial, noise).imbalance) < left
     ]
     if not cures:
         return None

@@ -7,12 +7,12 @@ import numpy as np
 from pfleak.errors import FitError
 from pfleak.hydraulics.steady import AT_REST
 from pfleak.pipeline.pipeline import Pipeline
-from pfleak.preparation.calibration import Calibration, calibrate, steady_levels
 from pfleak.preparation.frozen_liquid import FrozenLiquid
 from pfleak.preparation.level_check import LevelCheck
 from pfleak.preparation.liquid import follow_liquid, liquid_warnings
 from pfleak.preparation.meter_mixup import MeterMixup, meter_mixup
 from pfleak.preparation.screening import between
+from pfleak.preparation.steady_fit import SteadyFit, fit_steady, steady_levels
 from pfleak.records.record import Record
 from pfleak.records.traces import Probes, Trace, traces
 from pfleak.signals.noise import noise_level
@@ -30,15 +30,15 @@ def check_plausibility(record: Record, pipeline: Pipeline) -> list[str]:
     first_errors: list[str] = []
     # A wrong description shows all through a record; a transient or a passing fault does not.
     for part in (_START, _MIDDLE, _END):
-        calibration = levels.calibration(part)
-        errors, warnings = LevelCheck(calibration, levels.noise).findings()
-        mixup = meter_mixup(calibration, levels.noise)
+        steady_fit = levels.steady_fit(part)
+        errors, warnings = LevelCheck(steady_fit, levels.noise).findings()
+        mixup = meter_mixup(steady_fit, levels.noise)
         if mixup and (part == _START or not errors):
             raise MeterMixup(mixup)
         if not errors:
             # Nor does the liquid that filled the line before the record began, which nothing has measured.
             if warnings and part == _START and levels.fill.varies:
-                later = (LevelCheck(levels.calibration(each), levels.noise) for each in (_MIDDLE, _END))
+                later = (LevelCheck(levels.steady_fit(each), levels.noise) for each in (_MIDDLE, _END))
                 warnings *= all(any(check.findings()) for check in later)
             return liquid_warnings(record, pipeline) + warnings
         first_errors = first_errors or errors
@@ -52,7 +52,7 @@ def doubts_about_no_leak(record: Record, pipeline: Pipeline, *, has_baseline: bo
     if len(meters) < 2:
         return []
     inlet, outlet = meters[0], meters[-1]
-    start, end = levels.calibration(_START), levels.calibration(_END)
+    start, end = levels.steady_fit(_START), levels.steady_fit(_END)
     noise = levels.noise[start.probes.is_flow].max()
     stopped = AT_REST * pipeline.sections[0].area
     flow = max(np.abs(start.levels[start.probes.is_flow]).max(), stopped)
@@ -81,10 +81,10 @@ class _Levels:
         self.noise = np.array([noise_level(trace.values[:_NOISE_SAMPLES]) for trace in self.traces]) + 1e-12
         self.fill = follow_liquid(record, pipeline, self.traces)
 
-    def calibration(self, part: tuple[float, float]) -> Calibration:
+    def steady_fit(self, part: tuple[float, float]) -> SteadyFit:
         first, last = self._record.time[0] + self._record.duration * np.array(part)
         found: Sequence[Trace] = self.traces
         if self.fill.varies and len(parts := between(found, first, last)) == len(found):
             found = parts
         frozen = FrozenLiquid(self.fill, found, (first + last) / 2)
-        return calibrate(frozen.chain, Probes(found), steady_levels(frozen.traces, first, last), self.noise)
+        return fit_steady(frozen.chain, Probes(found), steady_levels(frozen.traces, first, last), self.noise)

@@ -1,4 +1,4 @@
-"""A window: the part of a record that a method fits in one piece, with the line calibrated on its start."""
+"""A window: the part of a record that a method fits in one piece, with the steady state of its start."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -8,17 +8,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pfleak.arrays import Floats
+from pfleak.arrays import Floats, median
 from pfleak.hydraulics.elements import SITE_LENGTH
 from pfleak.hydraulics.steady import AT_REST, SteadyState
 from pfleak.hydraulics.time_scales import TimeScales
-from pfleak.pipeline.pipeline import Pipeline
+from pfleak.pipeline.pipeline import Pipeline, calibration_of
 from pfleak.pipeline.sensors import Sensor
-from pfleak.preparation.calibration import Calibration, calibrate, steady_levels
 from pfleak.preparation.events import OPERATIONS, RUPTURE, Event
 from pfleak.preparation.frozen_liquid import Drifts, FrozenLiquid
 from pfleak.preparation.screening import SoundRecord, between, sensor_noise
 from pfleak.preparation.slack import while_full
+from pfleak.preparation.steady_fit import SteadyFit, fit_steady, steady_levels
 from pfleak.preparation.zones import Zones, unevenness, zones_of
 from pfleak.records.traces import Probes, Trace
 
@@ -26,7 +26,7 @@ from pfleak.records.traces import Probes, Trace
 _SAMPLES_BEFORE, _SAMPLES_AFTER, _SAMPLES_AFTER_CLOSING, _SAMPLES_AT_LEAST = 1000, 2000, 300, 200
 _RESIDENCE_SHARE = 0.12
 _MODEL_ERROR = 2e-3  # of the largest wave: no sensor is taken to be more exact than the model
-_UPSET, _FEWEST_CALM = 0.4, 20  # of the flow; and samples that are enough to calibrate on
+UPSET, _FEWEST_CALM = 0.4, 20  # of the flow; and samples that are enough for steady levels
 _RUPTURE_TRANSITS = 0.8
 _GROWTH = 8  # times what a leak took to raise its alarm
 _SLOW = 8  # settling times
@@ -40,7 +40,7 @@ class Alarm(NamedTuple):
 
     `metered` says that flow meters measured that loss. For a leak that opened while the line was upset,
     `calms` are when the line was last steady before that, and when it was steady again. `growth` is the
-    seconds from its onset to its alarm.
+    seconds from its onset to its alarm. `lasted` is its true onset and end, if a window hides both.
     """
 
     onset: float
@@ -49,6 +49,7 @@ class Alarm(NamedTuple):
     metered: bool = False
     calms: tuple[float, float] | None = None
     growth: float = 0.0
+    lasted: tuple[float, float | None] = (0.0, None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,13 +61,13 @@ class Window:
         noise: Each trace's standard deviation from sample to sample.
         liquid: How a liquid that did change was taken out of the traces.
         unseen: The times between which a leak opened unrecorded, while the ends did anything.
-        nominal: Whether no leak-free samples exist, so that the calibration is only the nominal line.
+        nominal: Whether no leak-free samples exist, so that the steady state is only the nominal line.
         least_unevenness: The share by which friction is taken to vary along the line, whatever it shows.
     """
 
     traces: Sequence[Trace]
     noise: Floats
-    calibration: Calibration
+    steady_fit: SteadyFit
     liquid: FrozenLiquid | None = None
     unseen: tuple[float, float] | None = None
     nominal: bool = False
@@ -74,15 +75,15 @@ class Window:
 
     @property
     def probes(self) -> Probes:
-        return self.calibration.probes
+        return self.steady_fit.probes
 
     @property
     def steady(self) -> SteadyState:
-        return self.calibration.steady
+        return self.steady_fit.steady
 
     @property
     def pipeline(self) -> Pipeline:
-        return self.calibration.pipeline
+        return self.steady_fit.pipeline
 
     @property
     def sensors(self) -> list[Sensor]:
@@ -107,8 +108,8 @@ class Window:
 
     @cached_property
     def zones(self) -> Zones:
-        shown = 0.0 if self.nominal else unevenness(self.calibration, self.noise)
-        return zones_of(self.calibration, max(shown, self.least_unevenness))
+        shown = 0.0 if self.nominal else unevenness(self.steady_fit, self.noise)
+        return zones_of(self.steady_fit, max(shown, self.least_unevenness))
 
     @cached_property
     def span(self) -> tuple[float, float]:
@@ -170,7 +171,7 @@ class Window:
     @cached_property
     def largest_wave(self) -> float:
         """The largest departure from a steady level, as the change of an invariant."""
-        levels = self.calibration.levels
+        levels = self.steady_fit.levels
         moves = [np.abs(trace.values - level).max() for trace, level in zip(self.traces, levels, strict=True)]
         return float(np.max(moves * self.wave_scale))
 
@@ -182,7 +183,7 @@ class Window:
 def window_of(
     sound: SoundRecord, first: float = -math.inf, last: float = math.inf, *, calm_until: float = math.inf
 ) -> Window:
-    """The samples between two times, calibrated on their start: up to `calm_until`, or an earlier operation.
+    """The samples between two times, and their first levels: up to `calm_until`, or an earlier operation.
 
     The liquid is taken as it is at `calm_until`, or else at the start. If no trace has samples between the
     two times, the window is the whole record.
@@ -198,7 +199,7 @@ def window_of(
     return Window(
         traces,
         noise,
-        calibrate(chain, Probes(traces), steady_levels(traces, first, until), noise),
+        fit_steady(chain, Probes(traces), steady_levels(traces, first, until), noise),
         frozen if sound.fill.varies else None,
     )
 
@@ -229,7 +230,12 @@ class LeakGroup(NamedTuple):
     last: float
 
     def window(self, sound: SoundRecord) -> Window:
-        return _telling_part(sound, self.first, self.last, self.alarms).with_noise_floor()
+        window = _telling_part(sound, self.first, self.last, self.alarms).with_noise_floor()
+        if (known := calibration_of(sound.pipeline)) is None:
+            return window
+        # The model misses as much of a leak's waves as it did of the manoeuvres'.
+        missed = known.wave_misfit * window.wave_of(max(alarm.flow for alarm in self.alarms))
+        return replace(window, noise=np.hypot(window.noise, missed / window.wave_scale))
 
 
 def leak_groups(sound: SoundRecord, whole: Window, alarms: Sequence[Alarm]) -> Iterator[LeakGroup]:
@@ -252,6 +258,7 @@ def leak_groups(sound: SoundRecord, whole: Window, alarms: Sequence[Alarm]) -> I
         last = min(alarm.onset + after, closed + lengths.after_closing, next_onset - scales.transit)
         if not slow and whole.steady.chain.elements:
             first, last = _between_operations(sound, first, last, group, scales.settling)
+        last = until_upset(whole, alarm, last)
         yield LeakGroup(list(group), covered, first, last)
         covered = len(group)
         if not overlaps:
@@ -293,11 +300,29 @@ def since_upset(whole: Window, first: float, onset: float) -> float:
     """`first`, or later if the line ran at quite another flow since: one linear model would not fit both."""
     for meter in between([trace for trace in whole.traces if trace.kind == "flow"], first, onset)[:1]:
         recent = np.median(meter.values[-len(meter.values) // 4 :])
-        upset = np.abs(meter.values - recent) > max(_UPSET * abs(recent), 10 * sensor_noise(meter))
+        upset = np.abs(meter.values - recent) > max(UPSET * abs(recent), 10 * sensor_noise(meter))
         calm = meter.time[upset].max(initial=-math.inf) + 4 * whole.scales.settling + 4 * whole.period
         if onset - calm > _FEWEST_CALM * whole.period:
             return max(first, float(calm))
     return first
+
+
+def until_upset(whole: Window, alarm: Alarm, last: float) -> float:
+    """When the line began to stop or start after a leak, or `last`. One linear model would not fit both."""
+    transit, first = whole.scales.transit, alarm.onset - whole.scales.settling - _FEWEST_CALM * whole.period
+    meters = between([trace for trace in whole.traces if trace.kind == "flow"], first, last)
+    if not meters or meters[0].time[0] >= alarm.onset:
+        return last
+    # A leak never lowers the largest flow, and raises it by no more than its own.
+    time, noise = meters[0].time, max(map(sensor_noise, meters))
+    largest = np.max([np.abs(np.interp(time, meter.time, meter.values)) for meter in meters], axis=0)
+    level = median(largest[time < alarm.onset])
+    fall = level - largest - 2 * alarm.flow * (len(meters) < 2)
+    moves = np.maximum(fall, largest - level - 2 * alarm.flow) * (time > alarm.onset)
+    if not (upset := moves > max(UPSET * level, 10 * noise)).any():
+        return last
+    calm = time[: upset.argmax()][moves[: upset.argmax()] < 2 * noise].max(initial=alarm.onset)
+    return min(max(float(calm) - 2 * transit, alarm.onset + 2 * transit + 4 * whole.period), last)
 
 
 def alarm_of(event: Event, whole: Window) -> Alarm:

@@ -8,7 +8,8 @@ from typing import Literal
 import numpy as np
 
 from pfleak.arrays import Bools, Floats, median
-from pfleak.pipeline.pipeline import Pipeline
+from pfleak.pipeline.calibration import Instrument
+from pfleak.pipeline.pipeline import Pipeline, calibration_of
 from pfleak.pipeline.sensors import Sensor
 from pfleak.records.record import Record
 
@@ -85,12 +86,22 @@ def line_meters(pipeline: Pipeline) -> dict[float, int]:
     return {pipeline.chainage(s): n for n, s in sensors if s.measures == "flow" and not s.branch}
 
 
+def instrument_of(pipeline: Pipeline, column: str) -> Instrument | None:
+    """What the line's calibration knows of a sensor."""
+    return known.sensors.get(column) if (known := calibration_of(pipeline)) else None
+
+
 def trace_of(sensor: Sensor, pipeline: Pipeline, time: Floats, values: Floats) -> Trace:
-    """A hydraulic sensor's SI readings as a trace."""
+    """A hydraulic sensor's SI readings as a trace, without any zero and gain that have been learnt."""
     noise = sensor.noise_si(pipeline.fluid)
     if sensor.measures == "pressure":
         weight = pipeline.fluid.specific_weight
         values, noise = values / weight + pipeline.elevation(sensor.position), noise and noise / weight
+    if own := instrument_of(pipeline, sensor.column):
+        datum = 0.0 if sensor.measures == "flow" else pipeline.elevation(sensor.position)
+        # A meter that has cut off reads an exact zero, whatever its offset.
+        zero = own.zero.value * (values != 0) if sensor.measures == "flow" else own.zero.value
+        values = datum + (values - datum - zero) / own.gain.value
     kind: Kind = "head" if sensor.measures != "flow" else "branch" if sensor.branch else "flow"
     place = pipeline.chainage(sensor)
     return Trace(sensor.column, kind, place, time - sensor.clock_offset, values, noise, sensor.branch)

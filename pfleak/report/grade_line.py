@@ -10,7 +10,7 @@ from pfleak.hydraulics.steady import SteadyState, stations_passed
 from pfleak.methods.context import Levels
 from pfleak.methods.result import Leak, Result
 from pfleak.pipeline.pipeline import Pipeline
-from pfleak.preparation.calibration import calibrate
+from pfleak.preparation.steady_fit import fit_steady
 from pfleak.records.traces import Probes, trace_of
 
 _LEAST_HEAD_NOISE, _LEAST_FLOW_NOISE = 1e-3, 1e-9  # so that readings of zero can still be weighed
@@ -46,7 +46,7 @@ def grade_lines(result: Result, leak: Leak) -> tuple[Floats, GradeLine | None, G
     if not probes.is_head.any():
         return places, None, None
     noise = np.where(probes.is_head, _LEAST_HEAD_NOISE, _LEAST_FLOW_NOISE)
-    steady = calibrate(chain, probes, readings, noise).steady
+    steady = fit_steady(chain, probes, readings, noise).steady
     return (
         places,
         _through(before, steady, places) if before else None,

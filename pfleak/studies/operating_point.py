@@ -13,10 +13,10 @@ from pfleak.hydraulics.chain import Chain
 from pfleak.hydraulics.simulator.simulate import simulate
 from pfleak.hydraulics.steady import SteadyState, head_terms, stations_passed
 from pfleak.pipeline.pipeline import Pipeline
-from pfleak.preparation.calibration import calibrate, steady_levels
 from pfleak.preparation.frozen_liquid import FrozenLiquid
 from pfleak.preparation.liquid import follow_liquid
 from pfleak.preparation.screening import sensor_noise
+from pfleak.preparation.steady_fit import fit_steady, steady_levels
 from pfleak.records.record import Record
 from pfleak.records.traces import Probes, Trace, traces
 from pfleak.settings import require_choice
@@ -87,7 +87,7 @@ class OperatingPoint:
         legs = stations_passed(chain, places)
         if flow is None and not probes.is_flow.any() and len(set(legs)) == len(legs):
             raise SettingError("The record has no flow meter, nor a fall in pressure to go by. Give flow.")
-        steady = calibrate(chain, probes, levels, np.array([sensor_noise(t) for t in sensors])).steady
+        steady = fit_steady(chain, probes, levels, np.array([sensor_noise(t) for t in sensors])).steady
         steady = replace(steady, friction=float(np.clip(steady.friction, *_FRICTION_RANGE)))
         if flow is not None:
             flows = steady.flows + (flow - _fed(steady)) * np.eye(len(steady.flows))[0]

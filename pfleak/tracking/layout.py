@@ -9,7 +9,7 @@ from pfleak.hydraulics.line_fill import liquid_of, product_range
 from pfleak.pipeline.fluids import STANDARD_TEMPERATURE
 from pfleak.pipeline.pipeline import Pipeline
 from pfleak.preparation.bad_readings import reading_limits
-from pfleak.preparation.calibration import Calibration, calibrate
+from pfleak.preparation.steady_fit import SteadyFit, fit_steady
 from pfleak.records.traces import Probes, is_hydraulic, trace_of
 from pfleak.signals.spikes import head_per_unit
 
@@ -61,9 +61,9 @@ class Layout(Probes):
         table = not isinstance(self.pipeline.fluid.kinematic_viscosity, float)
         return table or len(self.pipeline.products) > 1
 
-    def calibration(self, levels: Floats, noise: Floats, present: np.ndarray) -> Calibration:
+    def steady_fit(self, levels: Floats, noise: Floats, present: np.ndarray) -> SteadyFit:
         """The steady state that the `present` sensors' levels show."""
-        return calibrate(self.chain, self.only(present), levels[present], noise[present])
+        return fit_steady(self.chain, self.only(present), levels[present], noise[present])
 
     def heads_and_flows(self, values: Floats) -> Floats:
         """These sensors' piezometric heads and flows, from SI rows in the pipeline's sensor order."""

@@ -7,17 +7,17 @@ import numpy as np
 from pfleak.arrays import Floats, Ints
 from pfleak.hydraulics.elements import ENDS
 from pfleak.hydraulics.steady import AT_REST
-from pfleak.preparation.calibration import FRICTION_SHARE, OFFSET_SHARE
+from pfleak.pipeline.calibration import DRIFT, FOULING
 from pfleak.preparation.slack import slack_heads
+from pfleak.preparation.steady_fit import FRICTION_SHARE, OFFSET_SHARE
 from pfleak.records.dates import DAY
+from pfleak.records.traces import instrument_of
 from pfleak.tracking.grid import Grid
 from pfleak.tracking.layout import Layout
 from pfleak.tracking.resting import is_at_rest, unmetered_ends
 
 METER_GAIN = 0.05  # process meters have been seen to differ by 6%, and the pulse meters of a rig by 10%
 GAUGE_GAIN = 0.002  # the usual accuracy class of a transmitter
-DRIFT = 0.001  # of an instrument's reading, in a day
-FOULING = 0.003  # of the friction, in a day
 LAG_SAMPLES, LONGEST_LAG = 3.0, 6.0  # a meter is damped, and its clock out, by a few scans or seconds
 STORAGE = 0.1  # a wave speed is known to about 5%
 WARMING = 1e-8  # 1/s: oil that warms by a kelvin in a day. The weather changes that much in a day
@@ -157,7 +157,7 @@ def _know_line(
     at, nodes, usual, impedance = model.at, model.at.flow, layout.usual_flow, model.impedance
     timed, pumped, stirred = model.walks
     if (present := np.isfinite(levels)).any():
-        steady = layout.calibration(levels, noise, present).steady
+        steady = layout.steady_fit(levels, noise, present).steady
         links = steady.flow_at(np.r_[grid.nodes[0], (grid.nodes[1:] + grid.nodes[:-1]) / 2, grid.nodes[-1]])
         mean[at.flow : at.loss] = np.r_[links, -np.diff(links)[grid.draws]]
     known, mean[:nodes] = present & layout.is_head, model.elevations
@@ -200,6 +200,8 @@ def _know_sensors(
         clock = lags[number] if sensor.clock_uncertainty is None else sensor.clock_uncertainty
         mean[at.lag + number] = sensor.damping or 0
         spread[at.lag + number] = np.hypot(clock, (sensor.damping or 0) / LAG_SAMPLES)
+        if (own := instrument_of(layout.pipeline, sensor.column)) and own.delay:
+            mean[at.lag + number], spread[at.lag + number] = own.delay
     # Only their differences show, so the first meter is the measure of the others.
     for first in at.gain + np.flatnonzero(layout.is_flow)[:1]:
         spread[first], timed[first] = min(spread[first], GAUGE_GAIN), 0

@@ -5,7 +5,7 @@ import numpy as np
 from pfleak.arrays import Floats, median
 from pfleak.hydraulics.elements import ENDS, shut_ends
 from pfleak.hydraulics.steady import AT_REST
-from pfleak.pipeline.pipeline import Pipeline
+from pfleak.pipeline.pipeline import Pipeline, calibration_of, with_calibration
 from pfleak.records.record import Record
 from pfleak.records.traces import line_meters
 
@@ -37,4 +37,5 @@ def with_inferred_ends(pipeline: Pipeline, record: Record) -> tuple[Pipeline, li
         f"there would pass for a leak. If it is shut, say so with shut = true under [{end}]."
         for end in ends
     ]
-    return Pipeline.from_dict(pipeline.to_dict() | {end: {"shut": True} for end in ends}), warnings
+    shut = Pipeline.from_dict(pipeline.to_dict() | {end: {"shut": True} for end in ends})
+    return with_calibration(shut, calibration_of(pipeline)), warnings

@@ -202,7 +202,7 @@ def _heads(window: Window) -> list[Trace]:
 def _require_calm(attempt: Attempt) -> None:
     """Another event's waves would be taken for the leak's."""
     leak, period = attempt.event, max((trace.period for trace in _heads(attempt.window)), default=0.0)
-    reach = 1.5 * attempt.window.calibration.time_scales.transit + _ONSET_SAMPLES * period
+    reach = 1.5 * attempt.window.steady_fit.time_scales.transit + _ONSET_SAMPLES * period
     for other in disturbances(attempt.sound):
         moments = [other.onset, other.end or other.onset]
         spans = [(moment, moment) for moment in moments] if is_outflow(other) else [moments]
@@ -221,11 +221,11 @@ def _at_crossing(front: Front, time: float) -> Front:
 def _longest_front(window: Window) -> float:
     """Seconds after which a fall is no longer the front, but the line draining behind it."""
     periods = (8 * trace.period for trace in _heads(window))
-    return max([1.5 * window.calibration.time_scales.ringing, *periods])
+    return max([1.5 * window.steady_fit.time_scales.ringing, *periods])
 
 
 def _first_edge(trace: Trace, window: Window, onset: float, picker: str) -> Edge | None:
-    transit, longest = window.calibration.time_scales.transit, _longest_front(window)
+    transit, longest = window.steady_fit.time_scales.transit, _longest_front(window)
     # The detector's onset is rough, and it may come from any sensor.
     slack = transit / 2 + _ONSET_SAMPLES * trace.period
     earliest, latest = onset - slack, onset + transit + slack

@@ -22,8 +22,8 @@ from pfleak.methods.classic.intervals import (
     variance_scale,
 )
 from pfleak.methods.classic.legs import Leg
-from pfleak.preparation.calibration import calibrate
 from pfleak.preparation.leak_patterns import LeakPatterns
+from pfleak.preparation.steady_fit import fit_steady
 from pfleak.preparation.zones import zones_of
 from pfleak.records.traces import Probes
 
@@ -59,11 +59,11 @@ class Kink:
         levels, self._changes, self._errors = np.transpose(
             [(e.before, e.change, e.error) for e in increments]
         )
-        self._calibration = calibrate(chain, probes, levels, self._errors)
-        self._before = self._tangent = self._calibration.steady
+        self._steady_fit = fit_steady(chain, probes, levels, self._errors)
+        self._before = self._tangent = self._steady_fit.steady
         if not self._before.resistance(chain.pipeline.length) > 0:
             raise Undetermined("a pipe without friction has no gradient. Use method 'pf' or 'npw'")
-        self._zones = zones_of(self._calibration)
+        self._zones = zones_of(self._steady_fit)
         self._count = len(self._before.flows)
         self._moves = np.zeros(self._before.responses(probes).shape[1])
         self.vertex = self.leak_flow = 0.0
@@ -161,7 +161,7 @@ class Kink:
         by_zone = np.diff(self._added_loss(np.minimum(probes.positions[:, None], bounds)))
         shared = np.column_stack(
             [
-                self._calibration.friction_error * metered,
+                self._steady_fit.friction_error * metered,
                 probes.is_head[:, None] * by_zone * np.hypot(zones.friction_error, zones.friction - 1),
                 [each.drifts for each in self.increments],
             ]

@@ -159,7 +159,7 @@ class Diagnostics:
 
     def orifice_coefficient(self, leak: int) -> float | None:
         line = self.estimate.line
-        known = line.model.pressure_known and line.window.calibration.gauged(self.leaks["position"][leak])
+        known = line.model.pressure_known and line.window.steady_fit.gauged(self.leaks["position"][leak])
         if not known or self.history[:, leak, 1].mean() < 1.0:
             return None
         return float(self.orifice_coefficients(leak)[self.fully_open(leak, self.estimate.line.times)].mean())

@@ -56,8 +56,8 @@ class Errors(NamedTuple):
 
 def errors_of(window: Window, readings: Readings) -> Errors:
     """Each sensor's offset, its gain where that could show, and what the liquid's changes leave."""
-    calibration, sensor, count = window.calibration, readings.sensor, len(window.traces)
-    offsets = calibration.tolerances if window.nominal else _OFFSET_IN_NOISES * window.noise
+    steady_fit, sensor, count = window.steady_fit, readings.sensor, len(window.traces)
+    offsets = steady_fit.tolerances if window.nominal else _OFFSET_IN_NOISES * window.noise
     columns, weights = [sensor], [offsets[sensor]]
     spans = np.maximum(
         _DRIFT_SAMPLES * np.array([trace.resolution for trace in window.traces]), np.ptp(window.times)
@@ -68,7 +68,7 @@ def errors_of(window: Window, readings: Readings) -> Errors:
 
     # Meters that disagree may differ in gain, in proportion to their disagreement.
     flow, is_head = window.steady.throughput, window.probes.is_head
-    disagreement = np.clip(calibration.misfits / flow if flow else 0.0, -_WORST_GAIN, _WORST_GAIN)
+    disagreement = np.clip(steady_fit.misfits / flow if flow else 0.0, -_WORST_GAIN, _WORST_GAIN)
     disagreement = 0.5 * disagreement * window.probes.is_flow
     moves = _moves(window, readings)
     gains = np.where(np.isnan(gains), np.where(is_head, _PRESSURE_GAIN, _METER_GAIN), gains)
@@ -106,7 +106,7 @@ def _stated(window: Window) -> Floats:
 
 def _moves(window: Window, readings: Readings) -> Floats:
     """Each reading's departure from its level, as its neighbours show it: its own noise is no evidence."""
-    moves = readings.value - window.calibration.levels[readings.sensor]
+    moves = readings.value - window.steady_fit.levels[readings.sensor]
     for own in readings.by_sensor:
         others = moving_sum(np.ones(len(own)), _NEIGHBOURS) - 1
         moves[own] = (moving_sum(moves[own], _NEIGHBOURS) - moves[own]) / np.maximum(others, 1)

@@ -156,14 +156,18 @@ class LineFilter:
 
     def marginal(self, gains: Gains, hypothesis: Floats, timing: Timing) -> Marginal:
         """What the sensors' delays would do to the standardised innovations."""
-        patterns, deviations = timing.patterns(self.readings), np.sqrt(gains.variances)
+        return Marginal(self.effects(gains, hypothesis, timing.patterns(self.readings)), timing.offsets)
+
+    def effects(self, gains: Gains, hypothesis: Floats, patterns: Floats) -> Floats:
+        """The same for each row of `patterns`, added to the readings."""
+        deviations = np.sqrt(gains.variances)
         sizes = np.abs(patterns / deviations).max(axis=1, keepdims=True)
         changes = np.vstack([0 * deviations, patterns / np.where(sizes, sizes, 1)])
         lane, states = self.model.encode(hypothesis), self.model.steady_states(len(changes))
         found = self.model.advance(
             lane, states, (0, self.steps), self.observations, gains.gains, changes=changes
         )
-        return Marginal(sizes * (found[1:] - found[0]) / deviations, timing.offsets)
+        return sizes * (found[1:] - found[0]) / deviations
 
     def started(self, gains: Gains, lanes: Floats) -> Floats:
         """Each lane's state at `gains.step`."""
@@ -172,9 +176,7 @@ class LineFilter:
             # No level was measured, so another friction would have given other steady heads.
             probes, first = self.window.probes, self.model.ring + self.model.sources
             fall = (
-                probes.is_head
-                * self.window.steady.loss(probes.positions)
-                / self.window.calibration.tolerances
+                probes.is_head * self.window.steady.loss(probes.positions) / self.window.steady_fit.tolerances
             )
             states[:, first : first + len(fall)] -= np.outer(self.model.named(lanes)["friction"] - 1, fall)
         return states
@@ -246,14 +248,14 @@ class LineFilter:
             return 0
         leaks, elements = self.leaks_of(lane), drift[:, : len(self.model.elements)].max(axis=1)
         moving = np.flatnonzero(elements > _MOVING * elements.min())
-        first = min(np.min(leaks["opens"] - 2 * leaks["log_opening"]), moving.min(initial=self.steps))
+        first = np.min(leaks["opens"] - 2 * leaks["log_opening"], initial=moving.min(initial=self.steps))
         return max(int(first - (2 * self.window.scales.transit + 10 * self.period) / self.step), 0)
 
     def _observe(self) -> None:
         readings, seen = self.readings, self.errors.seen
         steps = (readings.time - self.origin) / self.step
         step = np.ceil(steps - 1e-3).astype(np.int64)
-        value = readings.value - self.window.calibration.levels[readings.sensor] - self.errors.expected
+        value = readings.value - self.window.steady_fit.levels[readings.sensor] - self.errors.expected
         seen = seen._replace(column=seen.column + self.model.ring + self.model.sources)
         self.observations = Observations(step, np.maximum(step - steps, 0.0), readings.sensor, value, seen)
         self.steps = int(step[-1]) + 1

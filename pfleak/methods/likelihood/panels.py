@@ -28,7 +28,7 @@ def _sensor_panels(
     window: Window, readings: Readings, residuals: Floats | None = None, onsets: tuple[float, ...] = ()
 ) -> list[Panel]:
     series: dict[str, list[Series]] = {"head": [], "flow": []}
-    for trace, level, own in zip(window.traces, window.calibration.levels, readings.by_sensor, strict=True):
+    for trace, level, own in zip(window.traces, window.steady_fit.levels, readings.by_sensor, strict=True):
         shown = own[:: len(own) // _MOST_POINTS + 1]
         kind, scale = ("head", 1) if trace.kind == "head" else ("flow", LITRES)
         time, change = readings.time[shown], readings.value[shown] - level

@@ -10,7 +10,8 @@ from pfleak.estimation.least_squares import Prior
 from pfleak.hydraulics.elements import KINDS
 from pfleak.hydraulics.transient_model import NEVER
 from pfleak.methods.likelihood.line_filter import LineFilter
-from pfleak.preparation.calibration import FRICTION_SHARE
+from pfleak.pipeline.pipeline import calibration_of
+from pfleak.preparation.steady_fit import FRICTION_SHARE
 from pfleak.preparation.window import Alarm
 
 _SPEED_ERROR = 0.03
@@ -29,16 +30,21 @@ def make_prior(line: LineFilter, alarms: Sequence[Alarm]) -> Prior:
     bore_doubt = min(abs(math.log(window.steady.friction)) / 2 - FRICTION_SHARE, 0.5)
     several = len(zones.edges) > 0
     friction_error = math.hypot(
-        window.calibration.friction_error, _FRICTION_LAW_ERROR, 0 if several else zones.friction_error[0]
+        window.steady_fit.friction_error, _FRICTION_LAW_ERROR, 0 if several else zones.friction_error[0]
     )
     if not any(section.elevation for section in window.pipeline.sections):
         # Whatever the levels made of friction may be a slope that the pipeline lacks.
         friction_error = math.hypot(friction_error, min(abs(1 - 1 / window.steady.friction), 1.0))
     kinds = np.array([KINDS[element.kind][1:] for element in model.elements])
     kinds[line.shut] = 0  # No share of a wave passes.
-    waves = not window.unseen
+    waves, speed_error = not window.unseen, _SPEED_ERROR
+    if known := calibration_of(window.pipeline):
+        speed_error = float(np.median([each.error for span in known.spans for each in span.wave_speed]))
+        for kind, element in zip(kinds, model.elements, strict=True):
+            if element.name in known.answers and kind[1] and not window.at_rest:
+                kind[:2] = known.answers[element.name]
     beliefs: dict[str, _Belief] = {
-        "speed": (1, _SPEED_ERROR, max(slowest, 0.7), min(fastest, 1.4), 1e-6),
+        "speed": (1, speed_error, max(slowest, 0.7), min(fastest, 1.4), 1e-6),
         "impedance": (1, max(_BORE_ERROR, bore_doubt), 0.3, 3, 1e-6),
         "friction": (1, friction_error, 0.05, 5, 1e-6),
         "curvature": (1, 1, -3, 5, 1e-4) if window.steady.transitional.any() else _fixed(1),

@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from pfleak.detection.standing_leak import level_patterns
 from pfleak.errors import RecordError
-from pfleak.preparation.calibration import FRICTION_SHARE, Calibration
+from pfleak.preparation.leak_patterns import level_patterns
 from pfleak.preparation.screening import SoundRecord, between
+from pfleak.preparation.steady_fit import FRICTION_SHARE, SteadyFit
 from pfleak.preparation.window import Alarm, Lengths, Window, window_of
 from pfleak.records.traces import Trace
 
@@ -38,7 +38,7 @@ def standing_window(record: Window, baseline: Window | None, flow: float) -> tup
     if len(traces) < len(record.traces):
         traces = list(record.traces)
     if baseline is None:
-        window = replace(record, traces=traces, calibration=_nominal(record.calibration), nominal=True)
+        window = replace(record, traces=traces, steady_fit=_nominal(record.steady_fit), nominal=True)
     else:
         noise = np.maximum(record.noise, baseline.noise)
         window = replace(
@@ -47,17 +47,17 @@ def standing_window(record: Window, baseline: Window | None, flow: float) -> tup
     return replace(window, unseen=unseen).with_noise_floor(), Alarm(0.9 * unseen[0] + 0.1 * start, None, flow)
 
 
-def _nominal(calibration: Calibration) -> Calibration:
-    steady, probes = replace(calibration.steady, friction=1.0), calibration.probes
-    tolerances = calibration.tolerances.copy()
+def _nominal(steady_fit: SteadyFit) -> SteadyFit:
+    steady, probes = replace(steady_fit.steady, friction=1.0), steady_fit.probes
+    tolerances = steady_fit.tolerances.copy()
     # Many pressures show by their scatter about a bent grade line how good they really are.
     freedom = probes.is_head.sum() - 4 - len(steady.chain.elements)
     if freedom > 2:
-        leaks = level_patterns(calibration, calibration.misfits, tolerances)
+        leaks = level_patterns(steady_fit, steady_fit.misfits, tolerances)
         scatter = leaks.changes @ leaks.changes - np.max(leaks.scores**2)
         tolerances[probes.is_head] *= math.sqrt((scatter + 0.5) / (freedom - 2))
     levels = steady.readings(probes)
-    return Calibration(steady, probes, levels, tolerances, FRICTION_SHARE, 0 * levels)
+    return SteadyFit(steady, probes, levels, tolerances, FRICTION_SHARE, 0 * levels)
 
 
 def _joined(baseline: Window, traces: Sequence[Trace], end: float) -> list[Trace]:

@@ -14,12 +14,14 @@ from pfleak.arrays import Floats
 from pfleak.methods.likelihood.readings import Readings
 from pfleak.pipeline.damping import damped
 from pfleak.preparation.window import Window
+from pfleak.records.traces import instrument_of
 
 # Seconds: the usual skew between stations' clocks, and the usual damping of a transmitter and of a meter.
 _CLOCK, _PRESSURE_DAMPING, _METER_DAMPING = 0.7, 0.7, 4.0
 _POLLING = 0.3  # of a period: a sample may be from any time in it
 _MOST_OF_A_TRANSIT = 0.25
 _STATED_DAMPING_ERROR = 0.1
+_MOST_SMEAR = 1.5
 _EXACT = 1e-7  # seconds
 
 
@@ -37,10 +39,16 @@ class Allowance(NamedTuple):
 
     @classmethod
     def of(cls, window: Window, *, usual: bool) -> "Allowance":
-        """What the pipeline states. The rest is as on a `usual` SCADA system, or else exact."""
+        """What is calibrated or stated. The rest is as on a `usual` SCADA system, or else exact."""
         rows, most = [], _MOST_OF_A_TRANSIT * window.scales.transit
         for trace, sensor in zip(window.traces, window.sensors, strict=True):
             clock, damping = sensor.clock_uncertainty, sensor.damping
+            if (own := instrument_of(window.pipeline, sensor.column)) and own.delay and own.damping:
+                # A clock may have been set since.
+                lag, error = own.damping
+                late = own.delay.widened(usual * _CLOCK)
+                rows.append((*late, lag, 1.0, min(2 * error / (lag + _EXACT), _MOST_SMEAR) + _EXACT))
+                continue
             if clock is None:
                 clock = usual * math.hypot(_POLLING * trace.resolution, min(_CLOCK, most))
             clock = max(clock, _EXACT)

@@ -12,11 +12,11 @@ from pfleak.hydraulics.chain import Chain
 from pfleak.hydraulics.line_fill import LineFill
 from pfleak.methods.live.bank import LiveBank, LivePosition
 from pfleak.methods.live.growing_filter import GrowingFilter
-from pfleak.preparation.calibration import calibrate, steady_levels
 from pfleak.preparation.events import LASTING_FAULTS, OPERATIONS, Event, Log
 from pfleak.preparation.frozen_liquid import FrozenLiquid
 from pfleak.preparation.liquid import leg_flows
 from pfleak.preparation.screening import FEWEST_SAMPLES, modelled, sensor_noise
+from pfleak.preparation.steady_fit import fit_steady, steady_levels
 from pfleak.preparation.window import Alarm, Window, since_upset
 from pfleak.records.traces import Probes, Trace
 from pfleak.tracking.layout import Layout
@@ -144,9 +144,9 @@ class Tracker:
             time = np.array([first, self._history.time(row)])
             fill = LineFill(pipeline, time, leg_flows(Chain(pipeline), traces, time))
             liquid = FrozenLiquid(fill, traces, leak.onset)
-        calibration = calibrate(liquid.chain if liquid else self._layout.chain, Probes(traces), levels, noise)
+        steady_fit = fit_steady(liquid.chain if liquid else self._layout.chain, Probes(traces), levels, noise)
         uneven = _UNFOLLOWED_LIQUID * self._layout.liquid_varies
-        return Window(traces, noise, calibration, liquid, least_unevenness=uneven).with_noise_floor()
+        return Window(traces, noise, steady_fit, liquid, least_unevenness=uneven).with_noise_floor()
 
     def _traces(self, first: float, row: int) -> dict[str, Trace]:
         """The sound readings from the time `first` to `row`, by column."""

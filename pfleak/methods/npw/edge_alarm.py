@@ -31,7 +31,7 @@ def with_edge_alarms(sound: SoundRecord) -> SoundRecord:
     if len(sound.traces) < 2:
         return replace(sound, warnings=[*sound.warnings, "With under two usable sensors, no leak can show."])
     whole, leaks, warnings = window_of(sound), [], list(sound.warnings)
-    transit = whole.calibration.time_scales.transit
+    transit = whole.steady_fit.time_scales.transit
     calm = max(_CALM_TRANSITS * transit, _CALM_SAMPLES * whole.traces[0].period)
     for onset in _movement_onsets(whole, calm):
         window = window_at(sound, onset) if whole.liquid else whole
@@ -69,7 +69,7 @@ def _movement_onsets(window: Window, calm: float) -> Floats:
     """When either pressure starts to move after `calm` seconds of rest."""
     moving = []
     for trace in window.traces:
-        transform = slopes(trace, window.calibration.time_scales.transit / 4)
+        transform = slopes(trace, window.steady_fit.time_scales.transit / 4)
         moving.append(transform.time[(np.abs(transform.scores) > _ALARM_THRESHOLD).any(axis=0)])
     times = np.sort(np.concatenate(moving))
     return times[np.diff(times, prepend=-np.inf) > calm]

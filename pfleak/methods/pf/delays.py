@@ -10,6 +10,7 @@ from pfleak.estimation.least_squares import Fit, Prior
 from pfleak.estimation.marginal import Marginal
 from pfleak.methods.likelihood.diagnostics import Diagnostics, Estimate
 from pfleak.methods.likelihood.timing import Allowance, Timing
+from pfleak.records.traces import instrument_of
 from pfleak.signals.noise import moving_sum
 
 _FEWEST_SAMPLES_PER_TRANSIT = 3  # with fewer, timing places nothing
@@ -61,15 +62,21 @@ class Delays:
     def seconds(self) -> Floats:
         """How late each sensor is."""
         allowance = self.timing.allowance
-        amounts = self.marginal.amounts(self._residuals[: len(self.fit.misfits)])
-        return allowance.delay + allowance.spread * amounts[: len(allowance.spread)]
+        return allowance.delay + allowance.spread * self.joint[0][: len(allowance.spread)]
+
+    @cached_property
+    def joint(self) -> tuple[Floats, Floats]:
+        """The delays and smears, in deviations; and the covariance of the free parameters and them."""
+        both = np.hstack([np.eye(len(self._slopes)), self.marginal.amounts(self._slopes)])
+        covariance = both.T @ self.fit.covariance @ both
+        covariance[len(both) :, len(both) :] += self.marginal.covariance
+        return self.marginal.amounts(self._residuals[: len(self.fit.misfits)]), covariance
 
     def against(self, reference: int) -> tuple[Floats, Floats]:
         """Each delay less that of one sensor, and its standard error. A delay of all cannot be known."""
         spread = self.timing.allowance.spread
-        moves = self.marginal.amounts(self._slopes)
-        covariance = self.marginal.covariance + moves.T @ self.fit.covariance @ moves
-        covariance = covariance[: len(spread), : len(spread)] * np.outer(spread, spread)
+        own = slice(-2 * len(spread), -len(spread))
+        covariance = self.joint[1][own, own] * np.outer(spread, spread)
         variances = np.diag(covariance) + covariance[reference, reference] - 2 * covariance[reference]
         return self.seconds - self.seconds[reference], np.sqrt(np.maximum(variances, 0))
 
@@ -95,7 +102,10 @@ class Delays:
 def tried_delays(estimate: Estimate) -> tuple[Delays, Delays] | None:
     """For sensors as the pipeline states them, and as on a usual SCADA system. None if no wave is timed."""
     window = estimate.line.window
-    if window.unseen or window.scales.transit < _FEWEST_SAMPLES_PER_TRANSIT * window.period:
+    is_known = any((own := instrument_of(window.pipeline, c)) and own.delay for c in window.probes.columns)
+    if window.unseen or (
+        window.scales.transit < _FEWEST_SAMPLES_PER_TRANSIT * window.period and not is_known
+    ):
         return None
     if estimate.fit.diverged:  # Later variances may steady the filter, but these slopes mean nothing.
         return None

@@ -3,6 +3,7 @@
 import numpy as np
 
 from pfleak.methods.pf.refinement import Located
+from pfleak.methods.pf.uneven_pipe import uneven_pipe
 
 _PARAMETERS = {
     "friction": ("friction", "zone_friction", "curvature"),
@@ -29,6 +30,7 @@ def error_budget(located: Located, leak: int) -> dict[str, float]:
     delays = located.delays
     parts["clocks"] = np.sum((delays.pulls(column) * delays.timing.allowance.spread) ** 2) if delays else 0.0
     parts["noise"] = max(squares.sum() - sum(parts.values()), 0.0)
+    parts["friction"] += uneven_pipe(located.estimate, leak)[1] ** 2
     parts["model"] = located.model_error**2
     scale = located.posteriors[leak].error / np.sqrt(sum(parts.values()))
     return {cause: float(scale * np.sqrt(part)) for cause, part in sorted(parts.items(), key=lambda p: -p[1])}

@@ -45,17 +45,17 @@ def explanations(
     first explanation learns them.
     """
     stated, usual = tried_delays(rough) or (None, None)
-    plain = _with_delays(rough, stated, alarms, filter_for)
+    plain = with_delays(rough, stated, alarms, filter_for)
     count = len(rough.fit.misfits)
     gross = max(rough.fit.cost - count - _CHANCE * math.sqrt(2 * count), 0.0)
     if not (learn and stated and usual and stated.cost - usual.cost > _FAIR_SHARE * gross):
         return [plain]
-    late = _with_delays(rough, usual, alarms, filter_for)
+    late = with_delays(rough, usual, alarms, filter_for)
     found = [plain._replace(cost=plain.cost + _SOAKED_UP), late]
     uneven = replace(rough.line.window, least_unevenness=_HIDDEN_UNEVENNESS)
     if abs(late.cost - plain.cost) < _DECISIVE and len(uneven.zones.edges) > len(rough.line.zones.edges):
         zoned = _on(filter_for(uneven), rough, alarms)
-        rival = _with_delays(zoned, (tried_delays(zoned) or [None])[0], alarms, filter_for)
+        rival = with_delays(zoned, (tried_delays(zoned) or [None])[0], alarms, filter_for)
         found.append(rival._replace(cost=rival.cost + _HIDDEN_FROM_LEVELS))
     least = min(each.cost for each in found)
     return sorted((each for each in found if each.cost < least + _DECISIVE), key=lambda each: each.cost)
@@ -70,7 +70,7 @@ def _on(line: LineFilter, estimate: Estimate, alarms: list[Alarm]) -> Estimate:
     return fitted(line, prior, estimate.variances, [start])
 
 
-def _with_delays(
+def with_delays(
     estimate: Estimate, delays: Delays | None, alarms: list[Alarm], filter_for: Callable[..., LineFilter]
 ) -> Explanation:
     """Moves the traces by their likeliest delays and fits again, until those hold still."""

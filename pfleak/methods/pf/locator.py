@@ -14,6 +14,7 @@ from pfleak.methods.likelihood.diagnostics import WIDEST_INTERVAL
 from pfleak.methods.likelihood.panels import flow_panels, signal_panels
 from pfleak.methods.pf.error_budget import error_budget
 from pfleak.methods.pf.panels import search_panels
+from pfleak.methods.pf.posterior import particles, volume
 from pfleak.methods.pf.refinement import Located, estimate, estimate_pair
 from pfleak.methods.pf.search import BankSettings
 from pfleak.methods.pf.timing_facts import timing_facts
@@ -93,19 +94,20 @@ class Locator:
 
     def _report(self, located: Located, alarms: list[Alarm], covered: int) -> None:
         pair = self._pair(located, alarms)
-        if pair and located.misfitting_sensors:
-            located, alarms, pair = (
-                pair,
-                [alarms[0]._replace(flow=alarms[0].flow / 2, metered=False)] * 2,
-                None,
-            )
+        if pair and located.misfitting_sensors and _are_apart(pair):
+            halves = [alarms[0]._replace(flow=alarms[0].flow / 2, metered=False)] * 2
+            located, alarms, pair = pair, halves, None
             self.warnings.append(
-                "One leak cannot explain the record, but two that open together do. A sensor with a wrong "
-                "position or gain could look the same."
+                "One leak cannot explain the record, but two that open at about the same time do. A sensor "
+                "with a wrong position or gain could look the same."
             )
         self.panels += signal_panels(located)
-        for leak in range(covered, len(alarms)):
-            self.leaks.append(self._leak(located, leak, alarms[leak]))
+        new = range(covered, len(alarms))
+        for leak in sorted(new, key=lambda leak: (alarms[leak].onset, located.onset(leak))):
+            is_blurred = pair and located.misfitting_sensors
+            self.leaks.append(
+                _unplaced(alarms[leak]) if is_blurred else self._leak(located, leak, alarms[leak])
+            )
             self.panels += search_panels(
                 located.searches[leak], located.posteriors[leak], located.estimate.line.window.span
             )
@@ -150,7 +152,7 @@ class Locator:
         return other if sound and other.flow_significance(0) > _CERTAIN_FLOW else None
 
     def _pair(self, single: Located, alarms: list[Alarm]) -> Located | None:
-        """Two distinct leaks that open together, if one fits badly or oddly and they fit well."""
+        """Two leaks that open at about the same time, if one fits badly or oddly and they fit well."""
         poor = single.misfitting_sensors
         if (
             len(alarms) > 1
@@ -161,28 +163,28 @@ class Locator:
         ):
             return None
         # Two leaks can mimic one wrong sensor, and a wrong sensor shows before the leak too.
-        calibration = single.estimate.line.window.calibration
-        heads = calibration.probes.is_head
-        if np.any(np.abs(calibration.misfits[heads]) > _SOUND_SENSOR * calibration.tolerances[heads]):
+        steady_fit = single.estimate.line.window.steady_fit
+        heads = steady_fit.probes.is_head
+        if np.any(np.abs(steady_fit.misfits[heads]) > _SOUND_SENSOR * steady_fit.tolerances[heads]):
             return None
         pair = estimate_pair(single, alarms[0])
         if not poor:
             smooth = max(pair.irregularity(0), pair.irregularity(1)) < _IRREGULAR_OPENING
-            return pair if smooth and _sound_pair(pair) else None
+            return pair if smooth and _sound_pair(pair) and _are_apart(pair) else None
         if not _sound_pair(pair):
             pair = self._fitted(
-                single.estimate.line.window, [alarms[0]._replace(flow=alarms[0].flow / 2)] * 2
+                single.window, [alarms[0]._replace(flow=alarms[0].flow / 2)] * 2
             )
         return pair if _sound_pair(pair) else None
 
     def _allow_for(self, pair: Located) -> None:
-        """Seen from the ends, two like leaks are one between them that opens in two steps."""
+        """Two leaks that cannot be told from one, or from each other, are listed as one that spans them."""
         first, second = sorted(pair.posteriors, key=lambda posterior: posterior.mean)
         bounds = (*first.interval, *second.interval, *(self.leaks[-1].position_interval or ()))
-        self.leaks[-1] = replace(self.leaks[-1], position_interval=(min(bounds), max(bounds)))
+        self.leaks[-1] = replace(self.leaks[-1], position_interval=(min(bounds), max(bounds)), particles=None)
         self.warnings.append(
-            f"One leak explains the record only if it opened unevenly. Two leaks, at {self._place(first)} "
-            f"and {self._place(second)}, explain it as well, so the interval covers both."
+            f"One leak explains the record badly, or only if it opened unevenly. Two leaks, near "
+            f"{self._place(first)} and {self._place(second)}, explain it well, so the interval covers both."
         )
 
     def _leak(self, located: Located, leak: int, alarm: Alarm) -> Leak:
@@ -229,7 +231,9 @@ class Locator:
             leak_flow=flow,
             orifice_coefficient=coefficient,
             error_budget=error_budget(located, leak),
+            particles=particles(located, leak, flow, coefficient, self.bank.seed),
         )
+        found = volume(located, leak, alarm, self.sound).given_to(found)
         if window.unseen or window.scales.transit < window.period:
             return found  # the fit has not timed the opening any better than the detector
         return replace(
@@ -264,10 +268,14 @@ class Locator:
 
 
 def _sound_pair(pair: Located) -> bool:
-    """Whether both leaks are real and apart, and together fit every sensor."""
-    first, second = sorted(posterior.interval for posterior in pair.posteriors)
+    """Whether both leaks are real, and together fit every sensor."""
     flows = pair.flow(0), pair.flow(1)
-    return first[1] < second[0] and min(flows) > 0.05 * max(flows) and not pair.misfitting_sensors
+    return min(flows) > 0.05 * max(flows) and not pair.misfitting_sensors
+
+
+def _are_apart(pair: Located) -> bool:
+    first, second = sorted(posterior.interval for posterior in pair.posteriors)
+    return first[1] < second[0]
 
 
 def _unplaced(alarm: Alarm) -> Leak:

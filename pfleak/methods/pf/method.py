@@ -1,4 +1,4 @@
-"""The default method: detect, calibrate, search with the filter bank, and refine to a continuous position."""
+"""The default method: detect, search with the filter bank, and refine to a continuous position."""
 
 import math
 from collections.abc import Sequence
@@ -179,7 +179,7 @@ def _locate_across_upset(locator: Locator, sound: SoundRecord, alarm: Alarm) -> 
         locator.give_up([alarm], "The line has stood still since, so nothing shows where it leaks.")
     elif before.probes.columns == after.probes.columns:
         window, standing = standing_window(after, before, alarm.flow)
-        locator.locate(window, [standing])
+        locator.locate(window, [standing._replace(lasted=(alarm.onset, alarm.end), growth=since - until)])
     else:
         locator.give_up([alarm], "The same sensors were not working before and after the leak opened.")
     duration = None if alarm.end is None else alarm.end - alarm.onset

@@ -27,12 +27,14 @@ from pfleak.methods.pf.explanations import explanations
 from pfleak.methods.pf.peaks import other_peaks, refined_peaks
 from pfleak.methods.pf.search import BankSettings, Search, search
 from pfleak.methods.pf.stages import SEARCH_TOLERANCE, each_fitted, fitted, refitted, relearnt, stillest
+from pfleak.methods.pf.uneven_pipe import uneven_pipe
 from pfleak.preparation.events import RUPTURE
 from pfleak.preparation.screening import between
 from pfleak.preparation.window import Alarm, Window
 
 _SEARCH_MISFIT = 0.03  # of the leak's wave: what a node's distance from the leak costs anyway
 _MOST_STARTS = 3
+_LAGS = (0.0, -0.2, 0.2, -0.4, 0.4, -0.6, 0.6, -0.9, 0.9)  # of a crossing, between two leaks' openings
 _SUDDEN = 10  # crossings within which a leak opens
 _SLOWER_OPENINGS = (3, 9, 27, 81, 243)
 _READINGS_PER_FRONT = 16
@@ -45,12 +47,14 @@ _RUPTURE_ERROR = 3e-3  # the same for a leak of the whole flow, whose front is f
 class Located(Diagnostics):
     """The fit of one window at its finest resolution. `searches` and `posteriors` are by leak.
 
-    `first_hypothesis` is where the refinement started. `delays` is None if no waves were timed.
+    `window` and `first_leaks` are where the refinement started.
+    `delays` is None if no waves were timed.
     `model_error` is the metres that the posteriors allow for what no record can show.
     """
 
+    window: Window
     searches: list[Search]
-    first_hypothesis: Floats
+    first_leaks: np.ndarray
     posteriors: list[Posterior]
     delays: Delays | None
     model_error: float
@@ -78,23 +82,32 @@ def estimate(
 
 
 def estimate_pair(single: Located, alarm: Alarm) -> Located:
-    """Two leaks that open together, found by splitting the one of `single` about its position."""
-    window, alarms = single.estimate.line.window, [alarm._replace(flow=alarm.flow / 2)] * 2
+    """Two leaks that open within a crossing of each other, found by splitting the one of `single`.
+
+    Two that are further apart and open closer in time send the same first waves, so each lag gets a fit.
+    """
+    window, alarms = single.window, [alarm._replace(flow=alarm.flow / 2)] * 2
     line, prior, moving = _search_filter(window, alarms)
-    one, refined = single.searches[0].hypotheses[0], single.estimate.line.leaks_of(single.first_hypothesis)[0]
-    apart, share = np.transpose(
-        list(product(np.ptp(window.span) * np.linspace(0.08, 0.88, 11), (0.3, 0.5, 0.7)))
-    )
+    one, refined = single.searches[0].hypotheses[0], single.first_leaks[0]
+    lag, apart, share = np.transpose(list(product(_LAGS, np.linspace(0.08, 0.88, 11), (0.3, 0.5, 0.7))))
     hypotheses = np.tile(np.append(one, one[-LEAK.itemsize // 8 :]), (len(apart), 1))
-    pairs = line.leaks_of(hypotheses)
-    pairs["opens"], pairs["closes"] = refined["opens"], refined["closes"]
-    pairs["position"] = refined["position"] + (apart * [share - 1, share]).T
+    pairs, lags = line.leaks_of(hypotheses), window.scales.transit * lag[:, None] * [-0.5, 0.5]
+    pairs["position"] = refined["position"] + (np.ptp(window.span) * apart * [share - 1, share]).T
     pairs["flow"] = alarm.flow * np.transpose([share, 1 - share])
+    # The one leak has stood for both with a slow opening, and its first wave is the first of theirs.
+    opening = np.maximum(math.exp(refined["log_opening"]) - 2 * np.abs(lags), 2 * window.period)
+    travels = np.vectorize(window.travel_to_sensor)(np.clip(pairs["position"], *window.span))
+    delays = lags - (lags + travels).min(axis=1, keepdims=True)
+    pairs["opens"], pairs["log_opening"] = alarm.onset + delays + opening / 2, np.log(opening)
+    pairs["closes"] = refined["closes"]
     hypotheses = prior.clip(hypotheses)
-    starts = _cheapest(line, moving.gains(line, hypotheses[0]), hypotheses, _MOST_STARTS)
-    return _refined(
-        stillest(fitted(line, prior, moving, starts, SEARCH_TOLERANCE)), alarms, single.searches * 2, []
-    )
+    gains = moving.gains(line, hypotheses[0])
+    starts = [_cheapest(line, gains, hypotheses[lag == each], 1)[0] for each in _LAGS]
+    ends = [each.fit.parameters.copy() for each in each_fitted(line, prior, moving, starts, SEARCH_TOLERANCE)]
+    for leaks in map(line.leaks_of, ends):
+        leaks.sort(order="position")  # Peaks are compared leak by leak.
+    coarse = each_fitted(line, prior, moving, ends, SEARCH_TOLERANCE)
+    return _refined(stillest(coarse[0]), alarms, single.searches * 2, other_peaks(coarse))
 
 
 def _before_next(window: Window, alarms: list[Alarm]) -> Window:
@@ -115,7 +128,7 @@ def _search_filter(window: Window, alarms: list[Alarm]) -> tuple[LineFilter, Pri
 
 def _refined(stage: Estimate, alarms: list[Alarm], searches: list[Search], others: list[Floats]) -> Located:
     line, window = stage.line, stage.line.window
-    periods, first = resolutions(window), stage.fit.parameters
+    periods, first = resolutions(window), line.leaks_of(stage.fit.parameters)
     for period in periods:
         hypothesis = stage.fit.parameters
         leaks, speed = line.leaks_of(hypothesis), float(line.model.named(hypothesis)["speed"])
@@ -155,7 +168,7 @@ def _refined(stage: Estimate, alarms: list[Alarm], searches: list[Search], other
     each = [_posteriors(peak, error) for peak, _ in peaks]
     posteriors = [mixed(own, weights) for own in zip(*each, strict=True)]
 
-    return Located(best, searches, first, posteriors, found[0].delays, error)
+    return Located(best, window, searches, first, posteriors, found[0].delays, error)
 
 
 def _model_error(stage: Estimate, alarms: list[Alarm]) -> float:
@@ -170,13 +183,16 @@ def _model_error(stage: Estimate, alarms: list[Alarm]) -> float:
 
 
 def _posteriors(stage: Estimate, error: float) -> list[Posterior]:
-    prior, misfits = stage.prior, partial(stage.line.innovations, stage.gains)
-    return [
-        blurred(
-            profile_posterior(misfits, prior, stage.fit, column), error, prior.low[column], prior.high[column]
+    prior, misfits, found = stage.prior, partial(stage.line.innovations, stage.gains), []
+    for leak, column in enumerate(stage.line.places):
+        profile, (shift, uneven) = (
+            profile_posterior(misfits, prior, stage.fit, column),
+            uneven_pipe(stage, leak),
         )
-        for column in stage.line.places
-    ]
+        found.append(
+            blurred(profile, math.hypot(error, uneven), prior.low[column], prior.high[column], shift)
+        )
+    return found
 
 
 def _share(window: Window, alarms: list[Alarm]) -> float:

@@ -91,7 +91,7 @@ def settled(estimate: Estimate) -> Estimate:
     line, prior = estimate.line, estimate.prior
 
     def answer(fit: Fit) -> Floats:
-        return np.array([(fit.parameters[column], fit.error(prior, column)) for column in line.places])
+        return np.reshape([(fit.parameters[at], fit.error(prior, at)) for at in line.places], (-1, 2))
 
     steady = False
     for remaining in reversed(range(_LAST_ROUNDS)):

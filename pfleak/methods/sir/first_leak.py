@@ -32,8 +32,8 @@ from pfleak.methods.slow_response import (
     SIGNIFICANT,
     too_briefly,
 )
-from pfleak.preparation.calibration import calibrate
 from pfleak.preparation.screening import SoundRecord
+from pfleak.preparation.steady_fit import fit_steady
 from pfleak.preparation.window import Lengths, Window, window_of
 from pfleak.records.traces import Period
 
@@ -54,7 +54,7 @@ class FirstLeak:
 
     def __init__(self, sound: SoundRecord, onset: float, baseline: SoundRecord | None) -> None:
         self.onset, self._window = onset, window_at(sound, onset)
-        window, scales = self._window, self._window.calibration.time_scales
+        window, scales = self._window, self._window.steady_fit.time_scales
         period = min(trace.period for trace in window.traces if trace.kind != "head")
         self._settling = settling = max(scales.calming, _SETTLING_SAMPLES * period)
         ends = (e.end for e in sound.steps if e.end and e.onset < onset + settling and e.end > onset)
@@ -69,10 +69,10 @@ class FirstLeak:
         self._quiet = reference.times if baseline else self._calm_before(sound, longest)
         quiet = [samples_in(trace, self._quiet) for trace in reference.traces]
         levels, self._counts = np.transpose([(values.mean(), len(values)) for values in quiet])
-        calibration = calibrate(reference.steady.chain, window.probes, levels, window.noise)
-        self._steady = replace(calibration.steady, chain=window.steady.chain)
+        steady_fit = fit_steady(reference.steady.chain, window.probes, levels, window.noise)
+        self._steady = replace(steady_fit.steady, chain=window.steady.chain)
         self._traces = [
-            replace(t, values=t.values - o) for t, o in zip(window.traces, calibration.misfits, strict=True)
+            replace(t, values=t.values - o) for t, o in zip(window.traces, steady_fit.misfits, strict=True)
         ]
         self.flow, self.flow_error = self._imbalance(levels)
 
@@ -85,7 +85,7 @@ class FirstLeak:
     def leg(self) -> tuple[MeteredLeg, Place | None]:
         """The leg that holds the leak; and on a working line, where the steady levels put the leak."""
         window, chain, shown = self._window, self._steady.chain, self._stop - self.onset
-        if shown < FEWEST_TRANSITS * window.calibration.time_scales.transit:
+        if shown < FEWEST_TRANSITS * window.steady_fit.time_scales.transit:
             raise Undetermined(f"it {too_briefly('sir', shown)}")
         rough = self._by_levels() if chain.elements or window.liquid else None
         factors = leg_factors(window, Leg.at(chain, rough.position if rough else 0.0))

@@ -13,7 +13,7 @@ from pfleak.hydraulics.chain import Chain
 from pfleak.hydraulics.elements import SITE_LENGTH, Law, shut_ends
 from pfleak.hydraulics.steady import SteadyState, flow_terms, meter_terms, stations_passed
 from pfleak.hydraulics.time_scales import TimeScales
-from pfleak.pipeline.pipeline import Pipeline
+from pfleak.pipeline.pipeline import Pipeline, calibration_of
 from pfleak.records.traces import Probes, Trace
 
 # Standard deviations before any data: of a transmitter's offset as a share of the line's largest
@@ -22,18 +22,19 @@ OFFSET_SHARE = 0.005
 FRICTION_SHARE = 0.12
 SMALLEST_RANGE = 0.5  # m/s: a meter is sized for at least this, however little flows just now
 _SPEEDS = np.geomspace(1e-3, 20, 60)  # m/s, among which a search for an unmetered flow starts
+_FEW_PARTS = 3
 _UNMETERED_SPEED = 3.0  # m/s: the spread of a flow that nothing measures
 
 
 @dataclass(frozen=True, eq=False)
-class Calibration:
+class SteadyFit:
     """A line's leak-free operating point. Arrays are by probe.
 
     Attributes:
         levels: Each sensor's steady reading.
         tolerances: How far a sound sensor's reading may lie from the model's, as a standard deviation.
         friction_error: Relative standard error of the slope of head loss against flow.
-        misfits: Each level less the calibrated line's value there.
+        misfits: Each level less the fitted line's value there.
     """
 
     steady: SteadyState
@@ -85,7 +86,7 @@ def steady_levels(traces: Sequence[Trace], first: float, last: float) -> Floats:
     return np.array(levels)
 
 
-def calibrate(chain: Chain, probes: Probes, levels: Floats, noise: Floats) -> Calibration:
+def fit_steady(chain: Chain, probes: Probes, levels: Floats, noise: Floats) -> SteadyFit:
     """Fit the flows, the heads and the friction to the sensors' steady `levels`."""
     is_head = probes.is_head
     heads, places, metered = levels[is_head], probes.positions[is_head], levels[~is_head]
@@ -111,13 +112,33 @@ def calibrate(chain: Chain, probes: Probes, levels: Floats, noise: Floats) -> Ca
     error = FRICTION_SHARE
     if len(heads):
         if chain.alternative and len(heads) > 1:
-            liquid_errors = _liquid_errors(steady, chain.alternative, places)
-            tolerances[is_head] = np.hypot(tolerances[is_head], liquid_errors)
+            doubts = liquid_errors(steady, chain.alternative, places)
+            tolerances[is_head] = np.hypot(tolerances[is_head], doubts)
         grade = _GradeLine(chain, places, heads, tolerances[is_head])
         # Without a meter the flow came from these same heads, so they say how well it is known instead.
         steady, error = grade.with_friction(steady, FRICTION_SHARE if meters else 1.0)
         error = min(math.hypot(error / steady.friction, flow_error), 1.0)
-    return Calibration(steady, probes, levels, tolerances, error, levels - steady.readings(probes))
+    return SteadyFit(steady, probes, levels, tolerances, error, levels - steady.readings(probes))
+
+
+def sharpened(fit: SteadyFit, noise: Floats, traces: Sequence[Trace]) -> SteadyFit:
+    """The same levels against the line as it was calibrated, with the far smaller tolerances of that."""
+    known, steady, probes = calibration_of(fit.pipeline), fit.steady, fit.probes
+    assert known is not None
+    is_head, chain = probes.is_head, steady.chain
+    steady = replace(steady, friction=1.0)
+    heads = np.ptp(steady.loss(probes.positions)) / math.sqrt(2 * max(is_head.sum() - 1, 1))
+    tolerances = known.level_misfit * np.where(is_head, heads, abs(steady.throughput) / 2)
+    # A gauge's zero drifts by about its noise, and the levels of a line that moves are no steady state.
+    moves = [np.ptp([part.mean() for part in np.array_split(t.values, _FEW_PARTS)]) for t in traces]
+    tolerances = np.sqrt(tolerances**2 + (noise / 2) ** 2 + np.square(moves) / _FEW_PARTS**2)
+    if chain.alternative and is_head.sum() > 1:
+        doubts = liquid_errors(steady, chain.alternative, probes.positions[is_head])
+        tolerances[is_head] = np.hypot(tolerances[is_head], doubts)
+    is_known = [column in known.sensors for column in probes.columns]
+    tolerances = np.where(is_known, tolerances, fit.tolerances)
+    misfits = fit.levels - steady.readings(probes)
+    return SteadyFit(steady, probes, fit.levels, tolerances, known.level_misfit, misfits)
 
 
 def _unseen_by(terms: Floats) -> Floats:
@@ -126,7 +147,7 @@ def _unseen_by(terms: Floats) -> Floats:
     return vectors.T[values > 0.5]
 
 
-def _liquid_errors(steady: SteadyState, other: Chain, places: Floats) -> Floats:
+def liquid_errors(steady: SteadyState, other: Chain, places: Floats) -> Floats:
     """How far doubt about the liquid may move each head against its neighbours."""
     chain = steady.chain
     friction = other.friction(steady.segment_flows) - chain.friction(steady.segment_flows)

@@ -1,0 +1,202 @@
+"""Friction, zeros and gains, from the steady levels of many calm stretches.
+
+The levels are linear in all three, once the flows and the stations' heads are left free. A Kalman filter
+takes the stretches in order, so that what it ends with is the line as it last was.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pfleak.arrays import Floats, running_integral
+from pfleak.hydraulics.time_scales import TimeScales
+from pfleak.learning.spans import by_span_and_product, hydraulic_sensors, span_covariance, span_edges
+from pfleak.pipeline.calibration import CORRELATED, DRIFT, FOULING
+from pfleak.pipeline.pipeline import Pipeline
+from pfleak.preparation.events import LASTING_FAULTS, Event
+from pfleak.preparation.frozen_liquid import FrozenLiquid
+from pfleak.preparation.screening import SoundRecord, between, sensor_noise
+from pfleak.preparation.slack import is_slack
+from pfleak.preparation.steady_fit import FRICTION_SHARE, OFFSET_SHARE, fit_steady, liquid_errors
+from pfleak.records.dates import DAY
+from pfleak.records.traces import Period, Probes, Trace
+from pfleak.tracking.model import GAUGE_GAIN, METER_GAIN
+
+_CALMS, _LONGEST = 12, 1800.0  # in one part of an archive; and seconds of each
+_MISFITS = np.geomspace(3e-4, 3e-2, 7)  # shares of the loss of head, among which the data choose
+_OUTLIER = 3.0  # standard deviations
+# Line pipe's bore is rolled to about half a percent, and friction goes as its fifth power. Wax, scale and
+# repairs add to that, and a new loop has less.
+_UNEVENNESS, _UNEVENNESS_FACTOR = 0.025, 1.7
+
+
+class Calm(NamedTuple):
+    """One stretch. Arrays have a row for each of its `columns`, in metres of head or m³/s.
+
+    Attributes:
+        misfits: Its levels less those of the line as its file has it.
+        readings: What a gain multiplies.
+        losses: By span and product, the nominal loss of head up to each sensor.
+        responses: To each flow and head that may be anything.
+        errors: What noise, a change within the stretch and doubt about the liquid may do to each level.
+    """
+
+    time: float
+    columns: Sequence[str]
+    misfits: Floats
+    readings: Floats
+    losses: Floats
+    responses: Floats
+    noise: Floats
+    errors: Floats
+
+
+class Levels(NamedTuple):
+    """The mean and covariance of every sensor's zero, then its gain less 1, then each friction less 1."""
+
+    mean: Floats
+    covariance: Floats
+    misfit: float
+    cost: float
+
+
+def calms_in(sound: SoundRecord, free: Sequence[Period], scales: TimeScales) -> Iterator[Calm]:
+    """Some stretches, spread over the periods that are `free` of leaks."""
+    spacing = sum(last - first for first, last in free) / _CALMS
+    length = max(min(spacing, _LONGEST), scales.settling)
+    for first, last in free:
+        for start in np.arange(last - length, first - 1e-9 * length, -max(spacing, length))[::-1].tolist():
+            if calm := _calm(sound, start, start + length):
+                yield calm
+
+
+def _calm(sound: SoundRecord, first: float, last: float) -> Calm | None:
+    if len(traces := between(sound.traces, first, last)) < 2:
+        return None
+    frozen, probes = FrozenLiquid(sound.fill, traces, (first + last) / 2), Probes(traces)
+    chain, line, is_head = frozen.chain, sound.pipeline, probes.is_head
+    quarters = np.array([_quarters(trace, first, last) for trace in frozen.traces])
+    levels, noise = quarters.mean(axis=1), np.array([sensor_noise(trace) for trace in traces])
+    fit = fit_steady(chain, probes, levels, noise)
+    steady, places = fit.steady, probes.positions
+    if steady.heads is not None and is_slack(line, chain.joints[1:], steady.head(chain.joints[1:])).any():
+        return None
+    # While the line packs or speeds up, its levels are not those of a steady state.
+    moves, ends = np.ptp(quarters, axis=1), np.array(line.length)
+    surge = moves[~is_head].max(initial=0)
+    packing = moves[is_head].max(initial=0) * chain.integral(chain.storage, ends) / (last - first)
+    unsteady = surge * chain.integral(chain.inertia, ends) / (last - first)
+    unsteady += (packing + surge**2 / (abs(steady.throughput) + surge + 1e-12)) * steady.resistance(ends) / 4
+    errors = np.hypot(noise / np.sqrt([len(t.time) for t in traces]), np.where(is_head, unsteady, packing))
+    if chain.alternative and is_head.sum() > 1:
+        errors[is_head] = np.hypot(errors[is_head], liquid_errors(steady, chain.alternative, places[is_head]))
+    losses = by_span_and_product(chain, chain.friction(steady.segment_flows), places) * is_head[:, None]
+    # A meter that has cut off says that its flow is small, and nothing of itself.
+    errors = np.where(is_head | np.array([t.values.all() for t in traces]), errors, fit.tolerances * 3)
+    errors = np.maximum(errors, DRIFT * fit.tolerances)
+    return Calm(
+        (first + last) / 2,
+        probes.columns,
+        fit.misfits - (steady.friction - 1) * losses.sum(axis=1),
+        levels - line.elevation(places) * is_head,
+        losses,
+        steady.responses(probes),
+        noise,
+        errors,
+    )
+
+
+def _quarters(trace: Trace, first: float, last: float) -> Floats:
+    """Means over time, since a historian's samples crowd where the signal moves."""
+    edges = np.linspace(first, last, 5)
+    time = np.union1d(trace.time, edges)
+    totals = running_integral(time, np.interp(time, trace.time, trace.values))
+    return np.diff(np.interp(edges, time, totals)) / np.diff(edges)
+
+
+def learn_levels(pipeline: Pipeline, calms: Sequence[Calm], events: Sequence[Event]) -> Levels:
+    """Under the misfit that suits the stretches best."""
+    return min((_filtered(pipeline, calms, events, misfit) for misfit in _MISFITS), key=lambda f: f.cost)
+
+
+def _filtered(pipeline: Pipeline, calms: Sequence[Calm], events: Sequence[Event], misfit: float) -> Levels:
+    sensors = hydraulic_sensors(pipeline)
+    columns, count = [sensor.column for sensor in sensors], len(sensors)
+    is_meter = np.array([sensor.measures == "flow" for sensor in sensors])
+    start, walks = _prior(pipeline, calms)
+    mean, covariance, cost, time = np.zeros(len(start)), start.copy(), 0.0, calms[0].time
+    # Whoever has worked on an instrument may have left it with another zero or factor.
+    repairs = [
+        (e.end or e.onset, e.sensor) for e in events if e.fault in LASTING_FAULTS and e.sensor in columns
+    ]
+    for calm in calms:
+        covariance += walks * (calm.time - time) / DAY
+        for number in {columns.index(str(sensor)) for at, sensor in repairs if time < at <= calm.time}:
+            state = number + count * is_meter[number]
+            covariance[state, state] += start[state, state]
+        time, own = calm.time, np.eye(count)[[columns.index(column) for column in calm.columns]]
+        rows = np.hstack([own, own * calm.readings[:, None], -calm.losses])
+        spans = calm.losses.reshape(len(own), len(span_edges(pipeline)) - 1, -1).sum(axis=2)
+        noise = np.diag(calm.errors**2 + (misfit / 2 * calm.readings * (own @ is_meter)) ** 2)
+        seen = _unexplained_by(calm.responses, calm.errors)
+        rows, noise = seen @ rows, seen @ (noise + misfit**2 * spans @ spans.T) @ seen.T
+        innovations, spread = seen @ calm.misfits - rows @ mean, rows @ covariance @ rows.T + noise
+        # A stretch with a small leak or an unseen fault in it counts the less, the worse it fits.
+        square = float(innovations @ np.linalg.solve(spread, innovations))
+        excess = max(square / (len(rows) + _OUTLIER**2), 1.0)
+        cost += square / excess + np.linalg.slogdet(spread * excess)[1] + 2 * math.log(excess)
+        gains = np.linalg.solve(spread * excess**2, rows @ covariance).T
+        mean, covariance = mean + gains @ innovations, covariance - gains @ rows @ covariance
+        covariance = (covariance + covariance.T) / 2
+    return Levels(mean, covariance, float(misfit), cost)
+
+
+def _unexplained_by(responses: Floats, scales: Floats) -> Floats:
+    """Rows that span the combinations of levels which none of the `responses` moves."""
+    free = responses / scales[:, None]
+    axes, sizes, _ = np.linalg.svd(free / (np.linalg.norm(free, axis=0) + 1e-300))
+    return axes[:, np.count_nonzero(sizes > 1e-9) :].T / scales
+
+
+def _prior(pipeline: Pipeline, calms: Sequence[Calm]) -> tuple[Floats, Floats]:
+    """The states' covariance at the start, and what it gains in a day."""
+    from scipy.linalg import block_diag
+
+    sensors = hydraulic_sensors(pipeline)
+    ranges, noises = np.zeros((2, len(sensors)))
+    for number, sensor in enumerate(sensors):
+        own = [(c, c.columns.index(sensor.column)) for c in calms if sensor.column in c.columns]
+        ranges[number] = max((abs(calm.readings[row]) for calm, row in own), default=0.0)
+        noises[number] = np.median([calm.noise[row] for calm, row in own] or [0.0])
+    is_meter = np.array([sensor.measures == "flow" for sensor in sensors])
+    ranges = np.where(is_meter, ranges[is_meter].max(initial=0), ranges[~is_meter].max(initial=0))
+    usual = np.where(is_meter, METER_GAIN, GAUGE_GAIN)
+    stated = np.array([sensor.gain_uncertainty for sensor in sensors], float)
+    gains = np.diag(np.where(np.isnan(stated), usual, stated) ** 2)
+    # Only the meters' differences show, so their mean is the measure of them all.
+    mean = np.array([s.measures == "flow" and not s.branch for s in sensors]) * 1.0
+    along = gains @ mean
+    gains -= np.outer(along, along) / (mean @ along + (mean.sum() * GAUGE_GAIN) ** 2 + 1e-300)
+    zeros = np.hypot(np.where(is_meter, DRIFT, OFFSET_SHARE) * 2 * ranges, 3 * noises)
+    frictions = span_covariance(pipeline, FRICTION_SHARE, FRICTION_SHARE, FRICTION_SHARE / 2)
+    walks = np.diag(np.r_[(noises / 2) ** 2 * ~is_meter, DRIFT**2 * is_meter])
+    fouling = span_covariance(pipeline, FOULING / 2, FOULING / 4, FOULING / 4)
+    return block_diag(np.diag(zeros**2), gains, frictions), block_diag(walks, fouling)
+
+
+def unevenness_of(pipeline: Pipeline, frictions: Floats, covariance: Floats) -> float:
+    """The share by which friction varies along the line, from how the spans' `frictions` scatter.
+
+    Over a span S, the mean of a spread σ that stays correlated for a length ℓ varies by σ·√(2ℓ/S).
+    """
+    lengths, steps = np.diff(span_edges(pipeline)) / pipeline.length, np.linspace(-4, 4, 33)
+    means = np.kron(np.eye(len(lengths)), np.ones(len(frictions) // len(lengths)))
+    differences = np.diff(np.eye(len(lengths)), axis=0)
+    contrasts = differences @ means / means[0].sum() / frictions.mean()
+    scatter, spreads = contrasts @ frictions, _UNEVENNESS * _UNEVENNESS_FACTOR**steps
+    shape = differences * np.minimum(2 * CORRELATED / lengths, 1) @ differences.T
+    totals = contrasts @ covariance @ contrasts.T + spreads[:, None, None] ** 2 * shape
+    costs = steps**2 + np.linalg.slogdet(totals)[1] + np.linalg.solve(totals, scatter) @ scatter
+    return math.sqrt(np.average(spreads**2, weights=np.exp((costs.min() - costs) / 2)))
