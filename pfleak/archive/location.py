@@ -184,7 +184,7 @@ class _Locating:
         share = min(whole.below, whole.above) / whole.volume
         for batch in self.rest.batches():
             first, last = last, batch.origin + batch.duration - start
-            part = hole.lost(line, _traces(batch, line, batch.origin - start), first, last)
+            part = hole.lost(_traces(batch, line, batch.origin - start), first, last)
             whole = whole.plus(part.widened(share * part.volume))
         delay = self.event.alarm - self.event.onset
         return whole.widened(closing_error(leak.leak_flow, delay, 0.0) * bool(self.event.end)).given_to(leak)

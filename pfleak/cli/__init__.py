@@ -11,11 +11,23 @@ import sys
 from collections.abc import Sequence
 
 from pfleak import PfleakError, __version__
-from pfleak.cli import compare, demo, detect, init, limits, locate, monitor, reproduce, scan, simulate
+from pfleak.cli import (
+    calibrate,
+    compare,
+    demo,
+    detect,
+    init,
+    limits,
+    locate,
+    monitor,
+    reproduce,
+    scan,
+    simulate,
+)
 from pfleak.cli.log import logging_to_stderr
 from pfleak.cli.options import with_flags
 
-_COMMANDS = (demo, locate, detect, monitor, scan, simulate, init, compare, limits, reproduce)
+_COMMANDS = (demo, locate, detect, monitor, scan, calibrate, simulate, init, compare, limits, reproduce)
 _BAD_INPUT, _INTERRUPTED, _BROKEN_PIPE = 2, 130, 141
 
 

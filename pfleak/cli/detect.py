@@ -30,8 +30,10 @@ def run(arguments: argparse.Namespace) -> None:
     from pfleak.detection.survey import run_over
     from pfleak.methods.live.monitor import Monitor
     from pfleak.methods.plain import jsonable
+    from pfleak.pipeline.calibration import as_calibration
     from pfleak.pipeline.pipeline import Pipeline
     from pfleak.preparation.bad_readings import without_bad_readings
+    from pfleak.preparation.calibrated_line import calibrated
     from pfleak.preparation.time_axis import check_time_axis
     from pfleak.records.read import read
     from pfleak.tracking.resting import with_inferred_ends
@@ -42,7 +44,9 @@ def run(arguments: argparse.Namespace) -> None:
     period = float(np.median(np.diff(record.time))) if len(record) > 1 else 0.0
     doubts = check_time_axis(record.source, len(record), record.duration, period, line)
     doubts += with_inferred_ends(line, record)[1]
-    run = run_over(Monitor(line, **detection_settings(arguments)), line, [record])
+    settings = detection_settings(arguments)
+    known, stale = calibrated(line, as_calibration(settings.pop("calibration", None), line.to_dict()), record)
+    run, doubts = run_over(Monitor(known, **settings), known, [record]), doubts + stale
     events = run.events
     _log.info("Events found: %d.", len(events))
     for warning in (*without_bad_readings(record, line).warnings, *doubts, *_blind_spots(record, line, run)):

@@ -10,6 +10,7 @@ from pfleak.errors import SettingError
 # The arguments of `pfleak.limits` that are one value, with or without a unit.
 _OPERATION = {
     "record": "a leak-free record, from which the next three and the noise come unless given",
+    "calibration": "what pfleak calibrate or a scan has learnt of the line",
     "flow": "of the line, such as '250 m3/h'",
     "pressure": "at the inlet, such as '32 bar'",
     "sample_rate": "such as '1 Hz'",

@@ -3,7 +3,14 @@
 import argparse
 import json
 
-from pfleak.cli.options import add_records, add_settings, check_outputs, pipeline_files, read_options
+from pfleak.cli.options import (
+    add_calibration,
+    add_records,
+    add_settings,
+    check_outputs,
+    pipeline_files,
+    read_options,
+)
 from pfleak.errors import SettingError
 
 _OWN_OPTIONS = {
@@ -11,6 +18,7 @@ _OWN_OPTIONS = {
     "pipeline": "--pipeline",
     "method": "--method",
     "baseline": "--baseline",
+    "calibration": "--calibration",
     "seed": "--seed",
     "n_jobs": "--jobs",
 }
@@ -26,6 +34,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--baseline", metavar="RECORD", help="a leak-free record, for one that leaks from the start"
     )
+    add_calibration(parser)
     parser.add_argument("--seed", type=int, default=0, help="of the random numbers (default 0)")
     parser.add_argument("--jobs", type=int, metavar="N", help="threads to use; -1 for all cores")
     group = parser.add_argument_group("output")
@@ -52,9 +61,10 @@ def run(arguments: argparse.Namespace) -> None:
     records = [*arguments.records, *filter(None, [arguments.baseline])]
     outputs = [arguments.report, arguments.output, arguments.geojson]
     files = [file for record in records if record != STANDARD_INPUT for file in find_files(record)]
-    check_outputs(outputs, [*files, *pipeline_files(arguments.pipeline)])
+    check_outputs(outputs, [*files, arguments.calibration, *pipeline_files(arguments.pipeline)])
 
     options = read_options(arguments) | {"baseline": arguments.baseline, "n_jobs": arguments.jobs}
+    options |= {"calibration": arguments.calibration}
     settings |= {name: value for name, value in options.items() if value is not None}
     data = arguments.records[0] if len(arguments.records) == 1 else arguments.records
     result = locate(data, line, method=arguments.method, seed=arguments.seed, **settings)

@@ -34,5 +34,7 @@ def run(arguments: argparse.Namespace) -> None:
 
     line, options = Pipeline.load(arguments.pipeline), Options(**read_options(arguments))
     state = None if arguments.state is None else Path(arguments.state).expanduser()
-    check_outputs([arguments.state], [arguments.record, *pipeline_files(arguments.pipeline)])
+    check_outputs(
+        [arguments.state], [arguments.record, arguments.calibration, *pipeline_files(arguments.pipeline)]
+    )
     watch(arguments.record, line, options, detection_settings(arguments), state, arguments.follow)

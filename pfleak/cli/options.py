@@ -65,10 +65,15 @@ def add_false_alarms(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_calibration(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--calibration", metavar="FILE", help="what pfleak calibrate or a scan has learnt")
+
+
 def add_detection(parser: argparse.ArgumentParser) -> None:
     """What `detect` and `monitor` both take."""
     parser.add_argument("--pipeline", required=True, metavar="FILE", help="the line's TOML file")
     add_false_alarms(parser)
+    add_calibration(parser)
     parser.add_argument(
         "--no-positions", dest="positions", action="store_false", help="do not place the leaks; quicker"
     )
@@ -79,7 +84,9 @@ def add_detection(parser: argparse.ArgumentParser) -> None:
 
 def detection_settings(arguments: argparse.Namespace) -> dict[str, Any]:
     """The keyword arguments for `pfleak.detect` and `pfleak.Monitor`."""
-    settings = {name: getattr(arguments, name) for name in ("false_alarms_per_year", "positions")}
+    settings = {
+        name: getattr(arguments, name) for name in ("false_alarms_per_year", "positions", "calibration")
+    }
     return {name: value for name, value in settings.items() if value is not None}
 
 

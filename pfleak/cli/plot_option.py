@@ -1,4 +1,4 @@
-"""`--plot FILE`, which `compare` and `limits` share."""
+"""`--plot FILE`, which several commands share."""
 
 from pathlib import Path
 from typing import Any

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Container
 
 from pfleak.cli.options import add_false_alarms, add_records, read_options, with_flags
+from pfleak.errors import SettingError
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -19,6 +20,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="the line's TOML file; repeat for several, and write a line's own records as NAME=RECORD",
     )
     add_false_alarms(parser)
+    parser.add_argument(
+        "--calibration",
+        action="append",
+        metavar="FILE",
+        help="what pfleak calibrate or a scan has learnt; for several lines, repeat as NAME=FILE",
+    )
     parser.add_argument("--seed", type=int, default=0, help="of the random numbers (default 0)")
     parser.add_argument("--jobs", type=int, metavar="N", help="processes to use; -1 for all cores")
     parser.add_argument("--scheduler", metavar="ADDRESS", help="of a Dask cluster to use instead")
@@ -54,6 +61,7 @@ def run(arguments: argparse.Namespace) -> None:
             excel=arguments.excel,
             overwrite=arguments.overwrite,
             seed=arguments.seed,
+            calibration=_calibrations(arguments.calibration, lines),
             **{name: value for name, value in options.items() if value is not None},
         )
     notes = [f"leak {row.leak}: {row.warnings}" for row in leaks.itertuples() if row.warnings]
@@ -74,6 +82,15 @@ def run(arguments: argparse.Namespace) -> None:
         print(pd.DataFrame(scan_leak_rows(leaks, units)).to_string(index=False))
     if arguments.output is not None:
         print(f"The report and the tables are in {arguments.output}")
+
+
+def _calibrations(given: list[str] | None, names: Container[str]) -> str | dict[str, str] | None:
+    if given is None:
+        return None
+    by_line = _records_by_line(given, names)
+    if any(len(own) > 1 for own in (by_line.values() if isinstance(by_line, dict) else [by_line])):
+        raise SettingError("--calibration is given twice for one line. Give each line's as NAME=FILE.")
+    return {name: own[0] for name, own in by_line.items()} if isinstance(by_line, dict) else by_line[0]
 
 
 def _records_by_line(records: list[str], names: Container[str]) -> list[str] | dict[str, list[str]]:

@@ -1,6 +1,7 @@
 """The detector, fed as samples come."""
 
 import math
+import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -8,17 +9,22 @@ import numpy as np
 
 from pfleak.arrays import Floats
 from pfleak.detection.referee import Referee
+from pfleak.detection.standing_leak import opening_leaks
 from pfleak.detection.stream_parser import StreamParser
 from pfleak.detection.watch import FollowerMaker, Watch, opening_length
 from pfleak.errors import SettingError
+from pfleak.pipeline.calibration import CalibrationLike, as_calibration
 from pfleak.pipeline.pipeline import PipelineLike, as_pipeline
 from pfleak.preparation.bad_readings import without_zero_rows
+from pfleak.preparation.calibrated_line import OPENING_ROWS, calibrated
 from pfleak.preparation.events import Event, Log
+from pfleak.records.record import Record, sensor_fields
 from pfleak.tracking.layout import Layout
 
 FALSE_ALARMS_PER_YEAR = 0.1
 # Long chunks are worked in pieces that stay in the processor's cache.
 _PIECE = 8192
+_CHECKED_TRANSITS, _CHECKED_ROWS = 8, 100  # enough for steady levels
 
 
 class Detector:
@@ -29,7 +35,11 @@ class Detector:
     """
 
     def __init__(
-        self, pipeline: PipelineLike, false_alarms_per_year: float, follower: FollowerMaker | None = None
+        self,
+        pipeline: PipelineLike,
+        false_alarms_per_year: float,
+        follower: FollowerMaker | None = None,
+        calibration: CalibrationLike | None = None,
     ) -> None:
         if not (
             isinstance(false_alarms_per_year, int | float | np.number)
@@ -41,6 +51,7 @@ class Detector:
         self._layout = Layout(as_pipeline(pipeline))
         self._rate, self._follower = float(false_alarms_per_year), follower
         self._parser = StreamParser(self._layout.pipeline)
+        self._unchecked = as_calibration(calibration, self._layout.pipeline.to_dict())
         self._log = Log()
         self._opening = np.empty(0), np.empty((0, len(self._layout.pipeline.sensors)))
         self._watch: Watch | None = None
@@ -73,10 +84,13 @@ class Detector:
         if self._watch is None:
             time, values = (np.concatenate(pair) for pair in zip(self._opening, (time, values), strict=True))
             length = opening_length(self._layout, values) or (len(time) if final else 0)
-            if length < 2:
+            checked = self._checked_rows(time, final)
+            if length < 2 or checked is None:
                 self._opening = time, values
                 return
             self._opening = time[:0].copy(), values[:0].copy()
+            if checked:
+                self._check(time[:checked], values[:checked])
             self._watch = Watch(
                 self._layout, time[:length], values[:length], self._log, self._rate, self._follower
             )
@@ -84,6 +98,27 @@ class Detector:
             self._watch.push(time[first : first + _PIECE], values[first : first + _PIECE])
         if final:
             self._watch.finish()
+
+    def _checked_rows(self, time: Floats, final: bool) -> int | None:
+        """How many of the first rows a calibration is checked on; None while more are needed."""
+        if self._unchecked is None or len(time) < 2:
+            return 0
+        long = time.searchsorted(_CHECKED_TRANSITS * self._layout.pipeline.transit_time)
+        rows = min(max(int(long) + 1, _CHECKED_ROWS), OPENING_ROWS)
+        return rows if rows <= len(time) else len(time) if final else None
+
+    def _check(self, time: Floats, values: Floats) -> None:
+        """Take up the calibration unless these rows contradict it, and report a leak open in them."""
+        line, (columns, units, conversions) = self._layout.pipeline, sensor_fields(self._layout.pipeline)
+        own = np.append(True, np.diff(time) > 0)
+        start = self._parser.timestamp(0.0)
+        record = Record(time[own], values[own], columns, start, units=units, conversions=conversions)
+        line, doubts = calibrated(line, self._unchecked, record)
+        self._layout, self._unchecked = Layout(line), None
+        for doubt in doubts:
+            warnings.warn(doubt, stacklevel=4)
+        for event in [] if doubts else opening_leaks(record, line, []):
+            self._log.add(**{name: value for name, value in vars(event).items() if name != "number"})
 
     def _reports(self) -> list[Event]:
         return [replace(e, onset_time=self._parser.timestamp(e.onset)) for e in self._log.collect()]

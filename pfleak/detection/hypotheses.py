@@ -196,7 +196,14 @@ class Hypotheses:
         size, variances = scores[row, place] * error**2 / least * np.sign(shares.sum()), np.zeros(at.size)
         if cause == "gain":  # It stands for the model's errors, which are small.
             odds = odds if -size < OUTLIER * METER_GAIN * self._layout.usual_flow else -math.inf
-            variances[at.swelling] = (size * estimator.model.per_volume) ** 2
+            # Or it ends a leak that the first samples took for the meters' gains and for friction.
+            flow = abs(float(estimator.means(int(jumps.onsets[row]) - 1)[at.flow]))
+            if 4 * NEW_FACTOR * flow < -size < flow:
+                variances[at.gain + estimator.model.meters] = variances[at.friction : at.weight] = (
+                    size / flow
+                ) ** 2
+            else:
+                variances[at.swelling] = (size * estimator.model.per_volume) ** 2
         else:
             variances[losses] = (size**2 + error**2) * (np.abs(shares[place]) + 1 / shares.shape[1])
         age, onset = jumps.seconds[: row + 1].sum() if slow else 1, int(jumps.onsets[row])

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from pfleak.detection.hypotheses import Hypotheses, Hypothesis, OpenHole
 from pfleak.detection.line_state import calms
 from pfleak.detection.offtakes import offtake_end
 from pfleak.detection.onsets import front_time
+from pfleak.detection.spill import Spill
 from pfleak.detection.witnesses import towards
 from pfleak.preparation.events import Event, Log
 from pfleak.tracking import kernels
@@ -22,12 +24,16 @@ from pfleak.tracking.layout import Layout
 SURE = 2.0  # standard errors
 SHUT = 0.4  # of its size: a hole that has shrunk to less has closed
 REVISED = 0.02  # of its flow: a leak is reported again when that has changed by more
+_REPORTED_GROWTH = 2.0  # of its volume: a leak is also reported again at each doubling
 _MEASURED = 8 * WAIT  # the epochs over which a leak is measured
 
 
 @dataclass
 class Hole:
-    """An open leak. Its `size` is its flow over the filter's `drive`, the root of the pressure."""
+    """An open leak. Its `size` is its flow over the filter's `drive`, the root of the pressure.
+
+    `error` is a share of that size.
+    """
 
     event: Event
     size: float
@@ -35,6 +41,8 @@ class Hole:
     onset: int
     since: int
     found: int
+    spill: Spill
+    error: float
     least: float = 0.0
     place: str = "the line"
 
@@ -68,17 +76,36 @@ class Leaks:
         return OpenHole(hole.onset, hole.size * hole.drive, losses / losses.sum(), is_drained)
 
     def open(self, leak: Hypothesis, alarm: float, evidence: dict[str, float]) -> None:
+        estimator, onset, error = self._estimator, min(self._first_sign(leak), alarm), leak.error / leak.size
+        drive = float(estimator.figure(kernels.TRACKED_DRIVE, estimator.next - 1))
+        shares = estimator.grid.shares(np.array([leak.position]))[0]
+        spill = Spill(estimator, leak.onset, shares, onset, alarm - onset, leak.is_slow)
+        spill.add(estimator.next, sum(hole.size for hole in self.holes))
         event = self._log.add(
             kind="leak",
-            onset=min(self._first_sign(leak), alarm),
+            onset=onset,
             alarm=alarm,
             leak_flow=leak.size,
             reason=self._reason(leak.size, evidence),
             evidence=evidence,
+            **spill.fields(leak.size / drive, error),
         )
-        drive = float(self._estimator.figure(kernels.TRACKED_DRIVE, self._estimator.next - 1))
-        self.holes.append(Hole(event, leak.size / drive, drive, leak.onset, leak.onset, self._estimator.next))
-        self.changed = self._estimator.next
+        self.holes.append(
+            Hole(event, leak.size / drive, drive, leak.onset, leak.onset, estimator.next, spill, error)
+        )
+        self.changed = estimator.next
+
+    def tally(self, stop: int, growth: float = 1.0) -> None:
+        """Count the epochs before `stop`, and report each leak whose volume has grown by that factor."""
+        total = sum(hole.size for hole in self.holes)
+        for hole in self.holes:
+            hole.spill.add(stop, total - hole.size)
+            if hole.spill.fields(hole.size, hole.error)["volume"] > growth * (hole.event.volume or 0.0):
+                self._revise(hole)
+
+    def _revise(self, hole: Hole, **changes: Any) -> None:
+        volume = hole.spill.fields(hole.size, hole.error, changes.get("end"))
+        hole.event = self._log.revise(hole.event, **changes, **volume)
 
     def note(self, change: Hypothesis) -> None:
         """A fall in the loss times the closing that it may prove to be."""
@@ -88,6 +115,7 @@ class Leaks:
     def review(self, hypotheses: Hypotheses, stop: int) -> None:
         """Measure the newest leak again, and close what the epochs just before `stop` no longer show."""
         estimator = self._estimator
+        self.tally(stop, _REPORTED_GROWTH)
         past = np.arange(max(stop - _MEASURED, self.holes[-1].since, estimator.oldest), stop)
         if len(past) < WAIT // 3 or estimator.figure(kernels.TRACKED_VOID, stop - 1):
             return
@@ -117,15 +145,14 @@ class Leaks:
             hole.least, hole.drive = least.max(), drives[least.argmax()]
         if (full := (sizes > hole.least - SURE * errors) & (sizes > hole.least / 2) & (errors > 0)).any():
             size = float(np.average(sizes[full], weights=errors[full] ** -2))
+            hole.error = float(errors[full].min()) / max(size, 1e-300)
             # Once it is known, it is not talked down, or a closing that shows slowly would never show.
             hole.size = max(size, hole.size) if len(sizes) == _MEASURED else size
         # The figure is given in full once the leak has settled, and not left wherever a revision caught it.
         tolerance = 0.0 if self._has_just_settled(hole) else REVISED
         flow = float(hole.size * hole.drive)
         if not math.isclose(flow, hole.event.leak_flow or 0, rel_tol=tolerance):
-            hole.event = self._log.revise(
-                hole.event, leak_flow=flow, reason=self._reason(flow, hole.event.evidence, hole.place)
-            )
+            self._revise(hole, leak_flow=flow, reason=self._reason(flow, hole.event.evidence, hole.place))
 
     def _has_just_settled(self, hole: Hole) -> bool:
         return 0 <= self._estimator.next - hole.onset - 6 * WAIT < WAIT // 3
@@ -152,8 +179,7 @@ class Leaks:
                 each for each in found if each.cause == "hole" and each.size < 0 and each.onset <= fell + 1
             ]
             self._fall = fell, self._first_sign(falls[0]) if falls else float(estimator.epochs(fell)["time"])
-        shown = self._fall[1]
-        self._log.revise(hole.event, end=max(shown, hole.event.onset))
+        self._revise(hole, end=max(self._fall[1], hole.event.onset))
         self.holes.remove(hole)
         if fell < hole.onset + WAIT:  # Swapped meters make such a leak of a passing wave.
             self._oddities.append(hole.event.onset)

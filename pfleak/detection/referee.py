@@ -32,6 +32,7 @@ class Referee:
 
     Attributes:
         oddities: When something was accepted that sound meters in their right places would seldom show, s.
+        gains: The time and the flow of the first unexplained gain of liquid, which may be a leak's closing.
     """
 
     def __init__(
@@ -39,6 +40,7 @@ class Referee:
     ) -> None:
         self._layout, self._history, self._log, self._estimator = layout, history, log, estimator
         self.oddities: list[float] = []
+        self.gains: list[tuple[float, float]] = []
         self._hypotheses = Hypotheses(layout, estimator)
         self._leaks = Leaks(layout, history, log, estimator, self.oddities)
         # At these odds, noise raises an alarm no oftener than was asked (Shiryaev and Roberts).
@@ -94,6 +96,7 @@ class Referee:
             self._test(0, final=True)
         if self._leaks.holes:
             self._leaks.review(self._hypotheses, self._estimator.next)
+            self._leaks.tally(self._estimator.next)
         if self._stir >= 0:
             self._follow_stir(settled=True)
 
@@ -170,6 +173,8 @@ class Referee:
         self._hypotheses.faults += [estimator.next] * (winner.cause == "sensor")
         estimator.admit(winner.onset, winner.variances, winner.losses, is_odd=winner.cause == "gain")
         began = float(estimator.epochs(winner.onset)["time"]) - estimator.model.epoch + history.tick / 2
+        if winner.cause == "gain" and not self.gains:
+            self.gains.append((began, -winner.size))
         if winner.is_loss or winner.cause == "sensor":
             self._explained = estimator.next
         self._price += FAULT_MARGIN

@@ -1,6 +1,5 @@
 """The detector's run over a whole record, which every method starts from."""
 
-import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from itertools import chain
@@ -8,15 +7,11 @@ from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 from pfleak.detection.detector import FALSE_ALARMS_PER_YEAR, Detector, referee_of
-from pfleak.detection.standing_leak import standing_flow
+from pfleak.detection.standing_leak import opening_leaks
 from pfleak.pipeline.pipeline import Pipeline
-from pfleak.preparation.bad_readings import without_bad_readings
 from pfleak.preparation.events import Event
-from pfleak.preparation.screening import SoundRecord, between, screened
-from pfleak.preparation.window import window_of
+from pfleak.preparation.screening import SoundRecord, screened
 from pfleak.records.record import Record
-
-_OPENING_ROWS = 20_000  # more would add nothing to the levels of a leak that was always open
 
 
 class DetectorRun(NamedTuple):
@@ -57,8 +52,9 @@ def run_over(detector: Detector, pipeline: Pipeline, records: Iterable[Record]) 
     parts = iter(records)
     first = next(parts)
     events = run_through(detector, chain([first], parts))
-    events = [*opening_leaks(first, pipeline, events), *events]
-    if (referee := referee_of(detector)) is None:
+    referee = referee_of(detector)
+    events = [*opening_leaks(first, pipeline, events, *(referee.gains if referee else ())), *events]
+    if referee is None:
         return DetectorRun(events)
     keenness = referee.sensitivity
     return DetectorRun(events, keenness.smallest_leak, referee.oddities, referee.surprise, keenness.blind)
@@ -70,32 +66,3 @@ def run_through(detector: Detector, records: Record | Iterable[Record]) -> list[
     latest = {event.number: event for event in chain.from_iterable(reports)}
     latest |= {event.number: event for event in detector.finish()}
     return sorted(latest.values(), key=lambda event: event.onset)
-
-
-def opening_leaks(record: Record, pipeline: Pipeline, events: list[Event]) -> list[Event]:
-    """The leak that was open from the first sample, if the steady levels show one."""
-    if len(record) > _OPENING_ROWS:
-        record = record.between(0, record.time[_OPENING_ROWS - 1])
-    sound = screened(without_bad_readings(record, pipeline), pipeline, events)
-    until = min(sound.leaks[0].onset if sound.leaks else math.inf, record.time[-1])
-    opening = between(sound.traces, -math.inf, until)
-    if len(opening) < len(sound.traces) or sum(trace.kind == "flow" for trace in opening) < 2:
-        return []
-    start = window_of(sound, last=until)
-    if (flow := standing_flow(sound, start)) is None:
-        return []
-    amount = sound.pipeline.display_units.flow.text(flow)
-    reason = f"{amount} is leaving the line from the first sample, unless a meter is wrong."
-    evidence, clock = {"throughput": abs(start.steady.throughput)}, sound.record.timestamp(0.0)
-    return [
-        Event(
-            kind="leak",
-            onset=0.0,
-            alarm=start.times[1],
-            onset_time=clock,
-            leak_flow=flow,
-            reason=reason,
-            evidence=evidence,
-            state="shut in" if start.at_rest else "flowing",
-        )
-    ]

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pfleak.arrays import Floats, running_integral
+from pfleak.arrays import Floats
 from pfleak.hydraulics.time_scales import TimeScales
 from pfleak.learning.spans import by_span_and_product, hydraulic_sensors, span_covariance, span_edges
 from pfleak.pipeline.calibration import CORRELATED, DRIFT, FOULING
@@ -19,9 +19,9 @@ from pfleak.preparation.events import LASTING_FAULTS, Event
 from pfleak.preparation.frozen_liquid import FrozenLiquid
 from pfleak.preparation.screening import SoundRecord, between, sensor_noise
 from pfleak.preparation.slack import is_slack
-from pfleak.preparation.steady_fit import FRICTION_SHARE, OFFSET_SHARE, fit_steady, liquid_errors
+from pfleak.preparation.steady_fit import FRICTION_SHARE, OFFSET_SHARE, fit_steady, liquid_errors, part_means
 from pfleak.records.dates import DAY
-from pfleak.records.traces import Period, Probes, Trace
+from pfleak.records.traces import Period, Probes
 from pfleak.tracking.model import GAUGE_GAIN, METER_GAIN
 
 _CALMS, _LONGEST = 12, 1800.0  # in one part of an archive; and seconds of each
@@ -77,14 +77,14 @@ def _calm(sound: SoundRecord, first: float, last: float) -> Calm | None:
         return None
     frozen, probes = FrozenLiquid(sound.fill, traces, (first + last) / 2), Probes(traces)
     chain, line, is_head = frozen.chain, sound.pipeline, probes.is_head
-    quarters = np.array([_quarters(trace, first, last) for trace in frozen.traces])
-    levels, noise = quarters.mean(axis=1), np.array([sensor_noise(trace) for trace in traces])
+    parts = np.array([part_means(trace, first, last) for trace in frozen.traces])
+    levels, noise = parts.mean(axis=1), np.array([sensor_noise(trace) for trace in traces])
     fit = fit_steady(chain, probes, levels, noise)
     steady, places = fit.steady, probes.positions
     if steady.heads is not None and is_slack(line, chain.joints[1:], steady.head(chain.joints[1:])).any():
         return None
     # While the line packs or speeds up, its levels are not those of a steady state.
-    moves, ends = np.ptp(quarters, axis=1), np.array(line.length)
+    moves, ends = np.ptp(parts, axis=1), np.array(line.length)
     surge = moves[~is_head].max(initial=0)
     packing = moves[is_head].max(initial=0) * chain.integral(chain.storage, ends) / (last - first)
     unsteady = surge * chain.integral(chain.inertia, ends) / (last - first)
@@ -106,14 +106,6 @@ def _calm(sound: SoundRecord, first: float, last: float) -> Calm | None:
         noise,
         errors,
     )
-
-
-def _quarters(trace: Trace, first: float, last: float) -> Floats:
-    """Means over time, since a historian's samples crowd where the signal moves."""
-    edges = np.linspace(first, last, 5)
-    time = np.union1d(trace.time, edges)
-    totals = running_integral(time, np.interp(time, trace.time, trace.values))
-    return np.diff(np.interp(edges, time, totals)) / np.diff(edges)
 
 
 def learn_levels(pipeline: Pipeline, calms: Sequence[Calm], events: Sequence[Event]) -> Levels:

@@ -10,6 +10,7 @@ import numpy as np
 from pfleak.arrays import Floats
 from pfleak.estimation.profile import Z95
 from pfleak.hydraulics.chain import Chain
+from pfleak.hydraulics.line_fill import LineFill
 from pfleak.hydraulics.steady import AT_REST, stations_passed
 from pfleak.methods.result import Leak
 from pfleak.pipeline.pipeline import Pipeline
@@ -51,35 +52,44 @@ class Volume(NamedTuple):
 
 
 class Hole(NamedTuple):
-    """A leak that passed `flow` while the gauges' straight grade line stood `head` above it.
+    """A leak, and the `flow` that it was seen to pass.
 
     Attributes:
         position: Where it is, or else any place that it may be.
-        coefficient: Its λ, in the heads of the line's reference liquid. None if no gauge tells its pressure.
+        coefficient: Its λ. None if no gauge tells its pressure.
+        fill: The liquid in the line, if that has been followed.
     """
 
+    line: Pipeline
     position: float
     flow: float
-    coefficient: float | None
+    coefficient: float | None = None
+    fill: LineFill | None = None
 
-    @classmethod
-    def passing(
-        cls, flow: float, position: float, line: Pipeline, traces: Sequence[Trace], during: Period
-    ) -> "Hole":
-        """The one whose mean flow is `flow` `during` some time."""
-        sides = _Sides(line, traces, position, np.linspace(*during, _KNOTS // 10))
-        if sides.is_blind:
-            return cls(position, flow, None)
-        root = float(np.sqrt(np.maximum(sides.head(lambda _: flow), 0)).mean())
-        return cls(position, flow, flow / root if root > 1 else None)
+    def measured(self, traces: Sequence[Trace], during: Period) -> "Hole":
+        """With the coefficient that makes `flow` its mean `during` some time."""
+        time = np.linspace(*during, _KNOTS // 10)
+        if (sides := _Sides(self.line, traces, self.position, time)).is_blind:
+            return self
+        root = float(np.sqrt(np.maximum(sides.head(lambda _: self.flow), 0) / self._weights(time)).mean())
+        return self._replace(coefficient=self.flow / root if root > 1 else None)
 
-    def lost(self, line: Pipeline, traces: Sequence[Trace], first: float, last: float) -> Volume:
+    def _weights(self, time: Floats) -> Floats:
+        """The liquid's density at the hole, over that which heads are measured in."""
+        if not (self.fill and self.fill.varies):
+            return np.ones(len(time))
+        knots = np.linspace(time[0], time[-1], _KNOTS // 40)
+        chain = self.fill.chain(knots)
+        return np.interp(time, knots, chain.weights[:, chain.segment(self.position)])
+
+    def lost(self, traces: Sequence[Trace], first: float, last: float) -> Volume:
         """Between two times, without any error of its own `flow`."""
-        seconds, law = max(last - first, 0.0), self.coefficient
+        seconds, line = max(last - first, 0.0), self.line
         time = first + seconds * (np.arange(_KNOTS) + 0.5) / _KNOTS
-        if law is None or (sides := _Sides(line, traces, self.position, time)).is_blind:
+        if self.coefficient is None or (sides := _Sides(line, traces, self.position, time)).is_blind:
             return Volume(self.flow * seconds, 0.0, 0.0).widened(_ROUGH_FLOW * self.flow * seconds)
-        heads, doubt = sides.head(lambda head: law * np.sqrt(np.maximum(head, 0))), (self.flow / law) ** 2
+        law, doubt = self.coefficient / np.sqrt(self._weights(time)), (self.flow / self.coefficient) ** 2
+        heads = sides.head(lambda head: law * np.sqrt(np.maximum(head, 0)))
         # A wrong zero is also in the coefficient, and so only shows as the pressure falls.
         low, flows, high = (
             law * np.sqrt(np.maximum(heads + side * Z95 * _HEAD_ERROR * (doubt - heads), 0))
@@ -101,7 +111,7 @@ def with_volume(leak: Leak, line: Pipeline, traces: Sequence[Trace], end: float)
         return leak
     last = min(leak.onset + (leak.duration or math.inf), end)
     period = min((trace.resolution for trace in traces), default=0.0)
-    volume = hole_of(leak, line, traces, last).lost(line, traces, leak.onset, last)
+    volume = hole_of(leak, line, traces, last).lost(traces, leak.onset, last)
     timing = leak.leak_flow * (line.transit_time / 2 + period)
     return volume.widened(math.hypot(_ROUGH_FLOW * volume.volume, timing)).given_to(leak)
 
@@ -111,7 +121,7 @@ def hole_of(leak: Leak, line: Pipeline, traces: Sequence[Trace], last: float) ->
     place = np.mean(leak.position_interval or (0, line.length)) if leak.position is None else leak.position
     period, onset = min((trace.resolution for trace in traces), default=0.0), leak.onset or 0.0
     during = np.minimum(onset + (line.transit_time + period) * np.array([1, 4]), last)
-    return Hole.passing(leak.leak_flow or 0.0, float(place), line, traces, (during[0], during[1]))
+    return Hole(line, float(place), leak.leak_flow or 0.0).measured(traces, (during[0], during[1]))
 
 
 def _most_lost(line: Pipeline, traces: Sequence[Trace], time: Floats) -> Floats:

@@ -14,8 +14,13 @@ from pfleak.preparation.window import Window, window_of
 from pfleak.records.record import Record
 
 _CONTRADICTED = 6.0  # standard errors
+_LARGE_LEAK_ERROR = 0.02
 _PARTS = 3
 OPENING_ROWS = 20_000  # more would add nothing to a record's first levels
+
+
+def opening_of(record: Record) -> Record:
+    return record.between(0, record.time[OPENING_ROWS - 1]) if len(record) > OPENING_ROWS else record
 
 
 def calibrated(
@@ -28,7 +33,7 @@ def calibrated(
     if calibration is None:
         return pipeline, []
     line = with_calibration(pipeline, aged(calibration, record.start))
-    record = record.between(0, record.time[:OPENING_ROWS][-1]) if len(record) > OPENING_ROWS else record
+    record = opening_of(record)
     sound = screened(without_bad_readings(record, line), line, [])
     if len(sound.traces) < 2:
         return line, []
@@ -45,7 +50,9 @@ def calibrated(
 def _misfit(window: Window) -> tuple[float, str]:
     """What even a leak leaves of the levels, in standard errors; and the sensor that has most of it."""
     fit = sharpened(window.steady_fit, window.noise, window.traces)
-    leaks = level_patterns(fit, fit.misfits, fit.tolerances)
+    # The patterns are those of a small leak, and a large one bends the grade line a little otherwise.
+    bent = abs(fit.imbalance) * np.ptp(fit.steady.resistance(fit.probes.positions)) * _LARGE_LEAK_ERROR
+    leaks = level_patterns(fit, fit.misfits, np.hypot(fit.tolerances, bent * fit.probes.is_head))
     best = leaks.scores.argmax()
     left = leaks.changes - max(leaks.flows[best], 0) * leaks.patterns[best]
     return math.sqrt(left @ left), fit.probes.columns[np.abs(left).argmax()]

@@ -28,6 +28,8 @@ class Event:
         leak_flow: For a leak, an offtake or an unmetered branch, the flow lost in m³/s.
         position: For a leak, metres from the inlet as far as the samples so far tell; None before that.
         position_interval: Its 95% interval (low, high).
+        volume: For a leak or an offtake, the m³ lost up to this report.
+        volume_interval: Its 95% interval (low, high).
         station: For a pump or valve change along the line, the station that moved.
         branch: For a branch change, that branch.
         state: What the line was doing, if its sensors tell.
@@ -54,6 +56,8 @@ class Event:
     state: LineState | None = None
     position: float | None = None
     position_interval: tuple[float, float] | None = None
+    volume: float | None = None
+    volume_interval: tuple[float, float] | None = None
 
 
 class Log:

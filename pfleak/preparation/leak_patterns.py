@@ -6,6 +6,7 @@ import numpy as np
 
 from pfleak.arrays import Floats
 from pfleak.hydraulics.steady import SteadyState
+from pfleak.pipeline.pipeline import calibration_of
 from pfleak.preparation.steady_fit import SteadyFit
 from pfleak.records.traces import Probes
 
@@ -55,9 +56,9 @@ class LeakPatterns(NamedTuple):
         return np.linalg.norm(self.patterns, axis=1) + 1e-300
 
 
-def level_patterns(steady_fit: SteadyFit, misfits: Floats, errors: Floats) -> LeakPatterns:
-    """The misfits of steady levels against leaks all along the line, with friction free too."""
-    steady, probes = steady_fit.steady, steady_fit.probes
+def level_patterns(fit: SteadyFit, misfits: Floats, errors: Floats, *others: Floats) -> LeakPatterns:
+    """The misfits of steady levels against leaks all along the line. Friction is free, unless calibrated."""
+    steady, probes = fit.steady, fit.probes
     places = np.linspace(probes.positions.min(), probes.positions.max(), _PLACES + 2)[1:-1]
-    friction = probes.is_head * steady.loss(probes.positions)
-    return LeakPatterns.of(steady, probes, places, misfits, errors, friction)
+    friction = [] if calibration_of(fit.pipeline) else [probes.is_head * steady.loss(probes.positions)]
+    return LeakPatterns.of(steady, probes, places, misfits, errors, *friction, *others)

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pfleak.arrays import Floats, median
+from pfleak.arrays import median
 from pfleak.hydraulics.elements import between_ends, equipment, unseen_by_model
 from pfleak.hydraulics.line_fill import LineFill
 from pfleak.pipeline.pipeline import Pipeline
@@ -52,20 +52,6 @@ class SoundRecord:
     def steps(self) -> list[Event]:
         """The leaks that opened within the record."""
         return [leak for leak in self.leaks if leak.onset > 0]
-
-    def mean_root_head(self, position: float, head: float, known: Floats, wanted: Floats) -> float:
-        """The mean of √h at `position` over the times `wanted`, given its mean `head` at the times `known`.
-
-        It follows the nearest pressure sensor, and is in metres of the liquid there.
-        """
-        gauge = min((t for t in self.traces if t.kind == "head"), key=lambda t: abs(t.position - position))
-        change = (
-            np.interp(wanted, gauge.time, gauge.values) - np.interp(known, gauge.time, gauge.values).mean()
-        )
-        chain = self.fill.chain(wanted)
-        return float(
-            np.sqrt(np.maximum(head + change, 0) / chain.weights[..., chain.segment(position)]).mean()
-        )
 
 
 def screened(record: Record, pipeline: Pipeline, events: Sequence[Event]) -> SoundRecord:

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pfleak.arrays import Bools, Floats, median
+from pfleak.arrays import Bools, Floats, median, running_integral
 from pfleak.estimation.least_squares import Prior, least_squares
 from pfleak.hydraulics.chain import Chain
 from pfleak.hydraulics.elements import SITE_LENGTH, Law, shut_ends
@@ -22,7 +22,8 @@ OFFSET_SHARE = 0.005
 FRICTION_SHARE = 0.12
 SMALLEST_RANGE = 0.5  # m/s: a meter is sized for at least this, however little flows just now
 _SPEEDS = np.geomspace(1e-3, 20, 60)  # m/s, among which a search for an unmetered flow starts
-_FEW_PARTS = 3
+_PARTS = 4
+_UNSEEN_PAST = 2.0  # times the doubt in the liquid, most of which entered before the record began
 _UNMETERED_SPEED = 3.0  # m/s: the spread of a flow that nothing measures
 
 
@@ -121,24 +122,35 @@ def fit_steady(chain: Chain, probes: Probes, levels: Floats, noise: Floats) -> S
     return SteadyFit(steady, probes, levels, tolerances, error, levels - steady.readings(probes))
 
 
-def sharpened(fit: SteadyFit, noise: Floats, traces: Sequence[Trace]) -> SteadyFit:
-    """The same levels against the line as it was calibrated, with the far smaller tolerances of that."""
-    known, steady, probes = calibration_of(fit.pipeline), fit.steady, fit.probes
+def part_means(trace: Trace, first: float, last: float) -> Floats:
+    """Over each of a few equal times, since a historian's samples crowd where the signal moves."""
+    edges = np.linspace(first, last, _PARTS + 1)
+    time = np.union1d(trace.time, edges)
+    totals = running_integral(time, np.interp(time, trace.time, trace.values))
+    return np.diff(np.interp(edges, time, totals)) / np.diff(edges)
+
+
+def sharpened(rough: SteadyFit, noise: Floats, traces: Sequence[Trace]) -> SteadyFit:
+    """The traces' levels against the line as it was calibrated, with the far smaller tolerances of that."""
+    known, chain, probes = calibration_of(rough.pipeline), rough.steady.chain, rough.probes
     assert known is not None
-    is_head, chain = probes.is_head, steady.chain
-    steady = replace(steady, friction=1.0)
+    first, last = min(trace.time[0] for trace in traces), max(trace.time[-1] for trace in traces)
+    parts, is_head = np.array([part_means(trace, first, last) for trace in traces]), probes.is_head
+    fit = fit_steady(chain, probes, parts.mean(axis=1), noise)
+    steady = replace(fit.steady, friction=1.0)
     heads = np.ptp(steady.loss(probes.positions)) / math.sqrt(2 * max(is_head.sum() - 1, 1))
     tolerances = known.level_misfit * np.where(is_head, heads, abs(steady.throughput) / 2)
-    # A gauge's zero drifts by about its noise, and the levels of a line that moves are no steady state.
-    moves = [np.ptp([part.mean() for part in np.array_split(t.values, _FEW_PARTS)]) for t in traces]
-    tolerances = np.sqrt(tolerances**2 + (noise / 2) ** 2 + np.square(moves) / _FEW_PARTS**2)
+    # A zero drifts by about half its noise. And what no steady state explains of the moves is in the means.
+    moves, free = (parts - fit.levels[:, None]) / fit.tolerances[:, None], steady.responses(probes)
+    free /= fit.tolerances[:, None]
+    moves = (moves - free @ np.linalg.lstsq(free, moves)[0]) * fit.tolerances[:, None]
+    tolerances = np.sqrt(tolerances**2 + (noise / 2) ** 2 + np.mean(moves**2, axis=1))
     if chain.alternative and is_head.sum() > 1:
-        doubts = liquid_errors(steady, chain.alternative, probes.positions[is_head])
+        doubts = _UNSEEN_PAST * liquid_errors(steady, chain.alternative, probes.positions[is_head])
         tolerances[is_head] = np.hypot(tolerances[is_head], doubts)
-    is_known = [column in known.sensors for column in probes.columns]
-    tolerances = np.where(is_known, tolerances, fit.tolerances)
+    tolerances = np.where([column in known.sensors for column in probes.columns], tolerances, fit.tolerances)
     misfits = fit.levels - steady.readings(probes)
-    return SteadyFit(steady, probes, fit.levels, tolerances, known.level_misfit, misfits)
+    return SteadyFit(steady, probes, fit.levels, tolerances, known.level_misfit / 2, misfits)
 
 
 def _unseen_by(terms: Floats) -> Floats:

@@ -7,6 +7,7 @@ from pfleak.hydraulics.elements import equipment
 from pfleak.hydraulics.orifice import hole_diameter
 from pfleak.hydraulics.steady import AT_REST
 from pfleak.methods.evidence import recorded
+from pfleak.methods.particles import stretches_of
 from pfleak.methods.result import Leak, Result
 from pfleak.pipeline.display_units import DisplayUnits, figure
 from pfleak.pipeline.pipeline import Pipeline
@@ -62,6 +63,7 @@ def crew_facts(leak: Leak, result: Result) -> dict[str, str]:
     return {
         "Position": own["Position"],
         "95% interval": own["95% interval"],
+        "Likeliest stretches": _stretches(leak, units),
         "Landmarks": _landmarks(leak, line) if line else "",
         "Coordinates": own["Coordinates"],
         "Leak flow": "" if leak.leak_flow is None else flow_with_share(leak.leak_flow, result, leak),
@@ -111,16 +113,30 @@ def _landmarks(leak: Leak, line: Pipeline) -> str:
     return "; ".join(texts)
 
 
+def volume_text(volume: float, interval: tuple[float, float] | None, units: DisplayUnits) -> str:
+    """With its 95% interval, if it has one."""
+    low, high = (figure(end / units.volume.size) for end in interval or (0, 0))
+    return units.volume.text(volume) + f" ({low} to {high})" * bool(interval)
+
+
 def _volume(leak: Leak, result: Result, units: DisplayUnits) -> str:
     if leak.leak_flow is None or leak.onset is None:
         return ""
     lasted = recorded(result.coverage) - leak.onset if leak.duration is None else leak.duration
     if lasted <= 0:
         return ""
-    volume = units.volume.text(leak.leak_flow * lasted)
+    # Results of earlier releases have no volume of their own.
+    volume = volume_text(leak.volume or leak.leak_flow * lasted, leak.volume_interval, units)
     if leak.onset == 0:
         volume = f"at least {volume}"
     return volume if leak.duration else f"{volume} in {duration_text(lasted)}, and it was still open"
+
+
+def _stretches(leak: Leak, units: DisplayUnits) -> str:
+    """Where to dig first, if the posterior has several peaks."""
+    if len(stretches := stretches_of(leak.particles) if leak.particles else []) < 2:
+        return ""
+    return "; ".join(f"{units.span(low, high)} ({odds:.0%})" for low, high, odds in stretches)
 
 
 def _limits(leak: Leak, units: DisplayUnits) -> tuple[str, str]:

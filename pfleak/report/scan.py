@@ -15,6 +15,7 @@ from pfleak.archive.tables import archive_leaks
 from pfleak.methods.classic.panels import sensor_panels
 from pfleak.methods.context import Context, Levels
 from pfleak.methods.evidence import Panel
+from pfleak.methods.plain import finite_pair
 from pfleak.methods.result import Leak, Result, Verdict
 from pfleak.pipeline.display_units import DisplayUnits, Unit, figure
 from pfleak.records.traces import Trace, is_hydraulic, trace_of
@@ -23,7 +24,7 @@ from pfleak.report.drawings import Bar, timeline
 from pfleak.report.events import MOST_ROWS, event_bars, event_log
 from pfleak.report.geojson import feature_collection
 from pfleak.report.inventory import inventory_rows, unexplained_notice, unexplained_panels
-from pfleak.report.leak_facts import crew_facts, leak_facts
+from pfleak.report.leak_facts import crew_facts, leak_facts, volume_text
 from pfleak.report.line_facts import clock_text, pipeline_facts, sensor_rows
 from pfleak.report.page import Figures, Rows, line_drawings, render
 from pfleak.report.summary import CANNOT_TELL
@@ -78,7 +79,9 @@ def scan_leak_rows(leaks: pd.DataFrame, units: UnitsByLine) -> Rows:
                 "95% interval": facts["95% interval"],
                 **({"Coordinates": facts["Coordinates"]} if leaks["latitude"].notna().any() else {}),
                 "Flow": "" if pd.isna(leak["leak_flow"]) else shown.flow.text(leak["leak_flow"]),
-                "Volume": shown.volume.text(leak["volume"]),
+                "Volume": volume_text(
+                    leak["volume"], finite_pair((leak["volume_low"], leak["volume_high"])), shown
+                ),
             }
         )
     return rows

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from pfleak.arrays import Floats
+from pfleak.pipeline.calibration import FOULING, Calibration
 from pfleak.records.traces import Trace
 from pfleak.signals.noise import noise_level
 from pfleak.studies.operating_point import OperatingPoint
@@ -64,6 +65,15 @@ def information(
     return np.array([_of_sensor(*pair, point) for pair in zip(blocks, sensors, strict=True)])
 
 
+def prior_information(calibration: Calibration | None, unknowns: int) -> Floats:
+    """What a calibration adds. Friction and wave speed are the last unknowns but the onset."""
+    known = np.zeros(unknowns)
+    if calibration:
+        speed = np.median([each.error for span in calibration.spans for each in span.wave_speed])
+        known[-3:-1] = math.hypot(calibration.level_misfit, FOULING) ** -2, max(speed, _STEP) ** -2
+    return np.diag(known)
+
+
 def position_bound(total: Floats, length: float) -> float:
     """The least standard error of an unbiased position, m: L·√(F⁻¹)₀₀ for the summed information F.
 
@@ -105,18 +115,19 @@ def _variations(
     points = [
         *(point.changed(flows=steady.flows + step) for step in flow_steps),
         *(point.changed(heads=point.heads + step) for step in head_steps),
-        point.changed(friction=steady.friction * grown),
         replace(point, stiffness=(inlet * grown, outlet)),
         replace(point, stiffness=(inlet, outlet * grown)),
         *(replace(point, droops=_stepped(point.droops, index)) for index in pumps),
         *(replace(point, yields=_stepped(point.yields, index)) for index in range(len(line.branches))),
-        *(replace(point, scales={name: grown}) for name in creep),
+        *(replace(point, scales={**point.scales, name: grown}) for name in creep),
     ]
-    faster = replace(point, scales={"wave_speed_scale": 1 + _WAVE_SPEED_STEP})
+    speed = point.scales.get("wave_speed_scale", 1.0) * (1 + _WAVE_SPEED_STEP)
+    faster = replace(point, scales={**point.scales, "wave_speed_scale": speed})
     return [
         (point, leak | {"position": place + away * line.length}, away),
         *((point, leak | {key: leak[key] * grown}, _STEP) for key in leak if key != "position"),
         *((each, leak, _STEP) for each in points),
+        (point.changed(friction=steady.friction * grown), leak, _STEP),
         (faster, leak, _WAVE_SPEED_STEP),
     ]
 

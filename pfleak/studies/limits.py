@@ -1,6 +1,7 @@
 """`limits`: what a line's instruments can resolve, and where one more would help most."""
 
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Annotated, Any
@@ -17,15 +18,17 @@ from pfleak.errors import RecordError, SettingError
 from pfleak.hydraulics.simulator.instruments import Rate, parse_imperfections
 from pfleak.hydraulics.time_scales import TimeScales
 from pfleak.memory import require_memory
-from pfleak.pipeline.pipeline import Pipeline, PipelineLike, as_pipeline
+from pfleak.pipeline.calibration import CalibrationLike, as_calibration
+from pfleak.pipeline.pipeline import Pipeline, PipelineLike, as_pipeline, calibration_of
 from pfleak.pipeline.sensors import Sensor
 from pfleak.pipeline.tables import Metres, Seconds
 from pfleak.pipeline.units import split_quantity
 from pfleak.pipeline.validation import validated
+from pfleak.preparation.calibrated_line import calibrated
 from pfleak.records.read import read
 from pfleak.records.record import Record
 from pfleak.records.traces import Trace, is_hydraulic, trace_of, traces
-from pfleak.studies.information import information, position_bound, white_noise
+from pfleak.studies.information import information, position_bound, prior_information, white_noise
 from pfleak.studies.inject import OPENING_TIME, LeakChoices, require_pressure
 from pfleak.studies.operating_point import OperatingPoint, samples_before
 from pfleak.studies.threshold import Threshold
@@ -85,6 +88,7 @@ def limits(
     pipeline: PipelineLike | Rig,
     *,
     record: Any = None,
+    calibration: CalibrationLike | None = None,
     flow: float | str | None = None,
     pressure: float | str | None = None,
     sample_rate: float | str | None = None,
@@ -110,6 +114,8 @@ def limits(
         record: A leak-free record, from which flow, pressure, sample rate and noise come unless given.
             It also shows how stations and branches run, and what is in the line. Without one, they are
             as by default in `pfleak.simulate`.
+        calibration: What `pfleak.calibrate` has learnt, or its file. The bound then takes the
+            line's friction and wave speed from it, and counts on them as far as they are known.
         flow: The line's flow, negative from outlet to inlet.
         pressure: Gauge pressure at the inlet; by default enough to leave 20 m of head everywhere.
         sample_rate: Of every sensor.
@@ -142,7 +148,14 @@ def limits(
     measured = [] if quiet is None else _measured(quiet, line)
     if quiet is None and isinstance(rig, WorkingRig) and flow is None:
         quiet, choices = rig.simulate(leak=False, noise=0), choices.model_copy(update={"flow": None})
+    known = as_calibration(calibration, line.to_dict())
+    if quiet is not None:
+        checked, doubts = calibrated(line, known, quiet)
+        known = calibration_of(checked)
+        for doubt in doubts:
+            warnings.warn(doubt, stacklevel=2)
     point = _operating_point(line, quiet, choices, (inlet, outlet), pressure, rig)
+    point = point.calibrated(known, has_levels=quiet is not None) if known else point
     time = _sample_times(point, measured, choices)
     start = choices.onset or _ONSET_SHARE * (time[-1] + time[1])
     if not time[1] < start < time[-2]:
@@ -161,7 +174,8 @@ def limits(
     for position in places:
         leak = law | {"position": position}
         own, added = np.split(information(point, leak, start, sensors + extras), [len(sensors)])
-        bounds.append([position_bound(own.sum(axis=0) + more, line.length) for more in (0, *added)])
+        total = own.sum(axis=0) + prior_information(known, own.shape[1])
+        bounds.append([position_bound(total + more, line.length) for more in (0, *added)])
         threshold = Threshold(point, leak, start, sensors, choices.false_alarms_per_year, choices.seed)
         possible = threshold.smallest_possible()
         rows.append((position, threshold.smallest_detected(possible), possible))

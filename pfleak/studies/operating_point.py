@@ -12,6 +12,7 @@ from pfleak.errors import SettingError
 from pfleak.hydraulics.chain import Chain
 from pfleak.hydraulics.simulator.simulate import simulate
 from pfleak.hydraulics.steady import SteadyState, head_terms, stations_passed
+from pfleak.pipeline.calibration import Calibration
 from pfleak.pipeline.pipeline import Pipeline
 from pfleak.preparation.frozen_liquid import FrozenLiquid
 from pfleak.preparation.liquid import follow_liquid
@@ -136,6 +137,20 @@ class OperatingPoint:
         """The head at the inlet, then each station's gain, m."""
         assert self.steady.heads is not None
         return self.steady.heads
+
+    def calibrated(self, calibration: Calibration, has_levels: bool) -> "OperatingPoint":
+        """With the mean wave speed that was learnt; and the friction, unless levels have shown that."""
+        lengths = [span.end - span.start for span in calibration.spans]
+        speed, friction = (
+            float(np.average([getattr(span, name)[0].value for span in calibration.spans], weights=lengths))
+            for name in ("wave_speed", "friction")
+        )
+        point = replace(self, scales={**self.scales, "wave_speed_scale": speed})
+        if has_levels:
+            return point
+        # The pumps lift whatever more is lost, so that the line keeps its pressure.
+        more = max(friction - 1, 0) * abs(float(self.steady.loss(self.pipeline.length)))
+        return point.changed(friction=friction, heads=self.heads + more * np.eye(len(self.heads))[0])
 
     def changed(self, **changes: Any) -> "OperatingPoint":
         """With other `flows`, `heads` or `friction`."""

@@ -396,8 +396,9 @@ def _observe(
             variance, level = variance + waves, level - model.elevations[state]
         elif abs(reading.level) > model.rest:
             sundry[FLOWING] = 1
-        row[state] = row[at.zero + sensor] = 1
-        if not is_cut_off:
+        row[state] = 1
+        if not is_cut_off:  # Or a shut branch's zero would soak up whatever the model lacks.
+            row[at.zero + sensor] = 1
             gain = table[at.gain + sensor, size]
             row[state], value = 1 + gain, value + gain * table[size + LEVEL, state]
             row[at.gain + sensor] = level

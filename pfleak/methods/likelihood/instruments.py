@@ -40,19 +40,6 @@ class Errors(NamedTuple):
     stated_walk: Floats
     liquid_walk: Floats
 
-    def extrapolated(self, readings: Readings, more: Readings) -> "Errors":
-        """These errors of `readings`, for `more` of the same sensors. Each goes on along a straight line."""
-        firsts = [own[0] for own in readings.by_sensor]
-        weights = np.empty((len(more.time), self.seen.weight.shape[1]))
-        for own, wanted in zip(readings.by_sensor, more.by_sensor, strict=True):
-            middle, means = readings.time[own].mean(), self.seen.weight[own].mean(axis=0)
-            elapsed = readings.time[own] - middle
-            slopes = elapsed @ (self.seen.weight[own] - means) / (elapsed @ elapsed + 1e-300)
-            weights[wanted] = means + np.outer(more.time[wanted] - middle, slopes)
-        return self._replace(
-            seen=SparseRows(self.seen.column[firsts][more.sensor], weights), expected=0 * more.value
-        )
-
 
 def errors_of(window: Window, readings: Readings) -> Errors:
     """Each sensor's offset, its gain where that could show, and what the liquid's changes leave."""

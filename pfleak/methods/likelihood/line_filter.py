@@ -1,14 +1,12 @@
 """One window bound to a `TransientModel`: runs hypotheses through the Kalman filter."""
 
 import math
-from collections.abc import Sequence
-from copy import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pfleak.arrays import Bools, Floats
-from pfleak.estimation.kalman import LinearModel, SparseRows, first_covariance, kalman_gains, smooth
+from pfleak.estimation.kalman import LinearModel, first_covariance, kalman_gains, smooth
 from pfleak.estimation.marginal import Marginal
 from pfleak.hydraulics.characteristics import Observations
 from pfleak.hydraulics.elements import Law, shut_ends
@@ -18,7 +16,6 @@ from pfleak.methods.likelihood.readings import Readings, averaged
 from pfleak.methods.likelihood.resolution import reaches_for
 from pfleak.methods.likelihood.timing import Timing
 from pfleak.preparation.window import Window
-from pfleak.records.traces import Trace
 
 _AGES_PER_STEP = 8  # gains are computed with reading times rounded this finely
 _MOVING = 30.0  # times the least drift
@@ -89,15 +86,6 @@ class LineFilter:
             origin=self.origin,
         )
         self._observe()
-
-    def with_traces(self, traces: Sequence[Trace]) -> "LineFilter":
-        """The same model and errors, for the same traces with later samples added."""
-        grown = copy(self)
-        grown.window = replace(self.window, traces=traces)
-        grown.readings = averaged(grown.window, self.period)
-        grown.errors = self.errors.extrapolated(self.readings, grown.readings)
-        grown._observe()
-        return grown
 
     @property
     def watched(self) -> Bools:
@@ -201,40 +189,17 @@ class LineFilter:
         a changing liquid leaves in the readings, and `sensor_drift` that of the instruments' usual drift.
         """
         model, lanes, linear = self.model, self.model.encode(hypothesis), self.linearised(hypothesis)
-        gains, variances = self.carried_on(
-            linear, self.first_covariance(), 0, drift, noise, liquid_drift, sensor_drift
-        )
+        errors = self.errors
+        wander = errors.stated_walk + sensor_drift * errors.sensor_walk + liquid_drift * errors.liquid_walk
+        covariance = first_covariance(np.append(np.zeros(model.ring + model.sources), errors.start))
+        drift = np.ascontiguousarray(drift)
+        gains, variances = kalman_gains(linear, covariance, 0, drift, self.step * wander, noise)
         first = self._first_wave(lanes[0], drift)
         found = Gains(linear, gains, variances, first, model.steady_states(1), np.zeros(0))
         marginal = self.marginal(found, hypothesis, self.timing) if self.timing else None
         return replace(
             found, before=self.advance(found, lanes, found.state, 0, found.step)[0], marginal=marginal
         )
-
-    def first_covariance(self) -> Floats:
-        return first_covariance(np.append(np.zeros(self.model.ring + self.model.sources), self.errors.start))
-
-    def carried_on(
-        self,
-        linear: LinearModel,
-        covariance: Floats,
-        first: int,
-        drift: Floats,
-        noise: Floats,
-        liquid_drift: float = 1.0,
-        sensor_drift: float = 1.0,
-    ) -> tuple[Floats, Floats]:
-        """Gains and innovation variances from step `first`, as far as `drift` goes; `covariance` moves on."""
-        errors, start = self.errors, int(np.searchsorted(linear.step_of, first))
-        wander = self.step * (
-            errors.stated_walk + sensor_drift * errors.sensor_walk + liquid_drift * errors.liquid_walk
-        )
-        part = linear._replace(
-            extras=SparseRows(linear.extras.column[start:], linear.extras.weight[start:]),
-            output_of=linear.output_of[start:],
-            step_of=linear.step_of[start:],
-        )
-        return kalman_gains(part, covariance, first, np.ascontiguousarray(drift), wander, noise)
 
     def smoothed(self, gains: Gains, innovations: Floats) -> tuple[Floats, Floats]:
         """Smoothed residuals over their noise variance, and the sources' changes over their drift."""

@@ -39,6 +39,7 @@ def make_prior(line: LineFilter, alarms: Sequence[Alarm]) -> Prior:
     kinds[line.shut] = 0  # No share of a wave passes.
     waves, speed_error = not window.unseen, _SPEED_ERROR
     if known := calibration_of(window.pipeline):
+        friction_error = window.steady_fit.friction_error if window.nominal else friction_error
         speed_error = float(np.median([each.error for span in known.spans for each in span.wave_speed]))
         for kind, element in zip(kinds, model.elements, strict=True):
             if element.name in known.answers and kind[1] and not window.at_rest:

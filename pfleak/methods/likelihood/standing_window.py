@@ -7,9 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from pfleak.errors import RecordError
+from pfleak.pipeline.pipeline import calibration_of
 from pfleak.preparation.leak_patterns import level_patterns
 from pfleak.preparation.screening import SoundRecord, between
-from pfleak.preparation.steady_fit import FRICTION_SHARE, SteadyFit
+from pfleak.preparation.steady_fit import FRICTION_SHARE, SteadyFit, sharpened
 from pfleak.preparation.window import Alarm, Lengths, Window, window_of
 from pfleak.records.traces import Trace
 
@@ -38,7 +39,7 @@ def standing_window(record: Window, baseline: Window | None, flow: float) -> tup
     if len(traces) < len(record.traces):
         traces = list(record.traces)
     if baseline is None:
-        window = replace(record, traces=traces, steady_fit=_nominal(record.steady_fit), nominal=True)
+        window = replace(record, traces=traces, steady_fit=_nominal(record), nominal=True)
     else:
         noise = np.maximum(record.noise, baseline.noise)
         window = replace(
@@ -47,7 +48,11 @@ def standing_window(record: Window, baseline: Window | None, flow: float) -> tup
     return replace(window, unseen=unseen).with_noise_floor(), Alarm(0.9 * unseen[0] + 0.1 * start, None, flow)
 
 
-def _nominal(steady_fit: SteadyFit) -> SteadyFit:
+def _nominal(record: Window) -> SteadyFit:
+    steady_fit = record.steady_fit
+    if calibration_of(record.pipeline):
+        fit = sharpened(steady_fit, record.noise, record.traces)
+        return replace(fit, levels=fit.levels - fit.misfits, misfits=0 * fit.misfits)
     steady, probes = replace(steady_fit.steady, friction=1.0), steady_fit.probes
     tolerances = steady_fit.tolerances.copy()
     # Many pressures show by their scatter about a bent grade line how good they really are.

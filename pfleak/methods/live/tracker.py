@@ -1,4 +1,4 @@
-"""Follows the detector's leaks: starts a bank at each alarm, and feeds it window by window."""
+"""Follows the detector's leaks: places the newest as `pf` would, on the samples so far, again and again."""
 
 import logging
 import math
@@ -8,26 +8,25 @@ import numpy as np
 
 from pfleak.detection.health import STALE
 from pfleak.detection.history import DEPTH, NEVER, History
-from pfleak.hydraulics.chain import Chain
-from pfleak.hydraulics.line_fill import LineFill
-from pfleak.methods.live.bank import LiveBank, LivePosition
-from pfleak.methods.live.growing_filter import GrowingFilter
-from pfleak.preparation.events import LASTING_FAULTS, OPERATIONS, Event, Log
-from pfleak.preparation.frozen_liquid import FrozenLiquid
-from pfleak.preparation.liquid import leg_flows
-from pfleak.preparation.screening import FEWEST_SAMPLES, modelled, sensor_noise
-from pfleak.preparation.steady_fit import fit_steady, steady_levels
-from pfleak.preparation.window import Alarm, Window, since_upset
-from pfleak.records.traces import Probes, Trace
+from pfleak.methods.likelihood.diagnostics import WIDEST_INTERVAL
+from pfleak.methods.pf.refinement import rough_estimate
+from pfleak.methods.pf.search import BankSettings, candidates_in, usual_reaches
+from pfleak.preparation.events import LASTING_FAULTS, Event, Log
+from pfleak.preparation.screening import FEWEST_SAMPLES, SoundRecord, modelled
+from pfleak.preparation.window import Alarm, leak_groups, window_of
+from pfleak.records.record import Record, sensor_fields
 from pfleak.tracking.layout import Layout
+
+LivePosition = tuple[float, tuple[float, float]]
 
 _LOG = logging.getLogger(__name__)
 _READINGS_PER_TRANSIT = 32
 _READINGS_BEFORE, _READINGS_AFTER, _SETTLINGS_AFTER = 200, 300, 4
-_FEWEST_AFTER = 30  # readings, where a changing liquid soon outweighs what more would add
-# Each window adds a share of the leak's age, and a few readings at least.
-_GROWTH, _FEWEST_READINGS = 0.2, 4
+# Each revision adds a share of the leak's age, and a few readings at least. So all cost thrice the last.
+_GROWTH, _FEWEST_READINGS = 0.5, 4
 _UNFOLLOWED_LIQUID = 0.15  # how far friction may vary along a line whose batches or heat are not followed
+# No seed is taken, since the same stream must always give the same events.
+_BANK = BankSettings(particles=8, windows=4, elimination_share=0.5, seed=0, n_jobs=None)
 
 
 class Tracker:
@@ -41,17 +40,16 @@ class Tracker:
         spans = np.diff(layout.pipeline.travel_time(layout.positions[~layout.is_branch]))
         self._first_window = spans.max(initial=0.0) + _FEWEST_READINGS * self._period
         self._leak: Event | None = None
-        self._bank: LiveBank | None = None
         self._places: list[tuple[float, LivePosition]] = []
         self._next = self._last = math.inf
 
     @property
     def due(self) -> int:
         leak = self._log.newest_leak
-        if leak and not (self._leak and self._leak.number == leak.number):
+        if leak and leak.onset > 0 and not (self._leak and self._leak.number == leak.number):
             self._retire(leak.onset)
-            self._leak, self._places = leak, []
-            # The alarm goes out first, and does not wait for a bank to be built.
+            self._leak, self._places, self._last = leak, [], math.inf
+            # The alarm goes out first, and does not wait for a fit.
             self._next = max(leak.alarm + _FEWEST_READINGS * self._period, leak.onset + self._first_window)
         return NEVER if self._next == math.inf else self._history.row_at(self._next)
 
@@ -70,90 +68,61 @@ class Tracker:
         except Exception as error:
             # An alarm must never be lost for want of a position.
             _LOG.warning("The leak at %.0f s could not be placed: %r", leak.onset, error)
-            self._bank = place = None
+            place, self._last = None, now
         if place:
             self._places.append((now, place))
             self._log.place(leak.number, *place)
-        if self._bank is None or now >= self._last:
-            self._bank, self._next = None, math.inf
+        if now >= self._last:
+            self._next = math.inf
 
     def _retire(self, since: float) -> None:
         """Stop, and take back what was made of samples from `since` on, when the line changed again."""
         sound = [place for time, place in self._places if time <= since]
         if self._leak and len(sound) < len(self._places):
             self._log.place(self._leak.number, *(sound[-1] if sound else (None, None)))
-        self._bank, self._next = None, math.inf
+        self._next = math.inf
 
     def _place(self, leak: Event, row: int) -> LivePosition | None:
-        self._bank = self._bank or self._started(leak, row)
-        if self._bank is None:
+        """None if no steady samples come before the leak, or the fit cannot be believed."""
+        self._last, sound = -math.inf, self._sound(leak, row)
+        if leak.state in ("starting", "stopping") or not leak.leak_flow or len(sound.traces) < 2:
             return None
-        window, until = self._bank.window, min(self._history.time(row), self._last)
-        traces = self._traces(window.times[0], row)
-        return self._bank.update([traces[column] for column in window.probes.columns], until)
-
-    def _started(self, leak: Event, row: int) -> LiveBank | None:
-        """None if no steady samples come before the leak, or the sensors span nothing."""
-        history, period = self._history, self._period
-        first = max(leak.onset - _READINGS_BEFORE * period, history.time(max(row - DEPTH // 2, 0)))
-        if (
-            leak.state in ("starting", "stopping")
-            or not leak.leak_flow
-            or not (window := self._window(leak, first, row))
-        ):
-            return None
+        whole = window_of(sound, calm_until=leak.onset)
+        alarm = Alarm(leak.onset, leak.end, leak.leak_flow, growth=leak.alarm - leak.onset)
         others = [e for e in self._log.recent if e.kind == "leak" and e.number != leak.number]
         changes = [time for other in others for time in (other.onset, other.end) if time is not None]
-        calm = max(changes, default=-math.inf) + 2 * window.scales.settling
-        if (later := max(since_upset(window, first, leak.onset), calm)) > first:
-            window = self._window(leak, later, row)
-        if window is None or np.ptp(window.span) == 0:
+        group = next(leak_groups(sound, whole, [alarm]))
+        first = max(group.first, max(changes, default=-math.inf) + 2 * whole.scales.settling)
+        if first > leak.onset - FEWEST_SAMPLES * whole.period or not np.ptp(whole.span):
             return None
-        length = max(_READINGS_AFTER * period, _SETTLINGS_AFTER * window.scales.settling)
-        if self._layout.liquid_varies:
-            length = _SETTLINGS_AFTER / 2 * window.scales.settling + _FEWEST_AFTER * period
-        if window.is_rupture(leak.leak_flow):
-            length = window.scales.transit
-        self._last = min(
-            leak.onset + length, history.time(row) + DEPTH // 3 * history.tick, leak.end or math.inf
-        )
-        alarm = Alarm(leak.onset, None, leak.leak_flow, growth=leak.alarm - leak.onset)
-        return LiveBank(GrowingFilter(window, alarm, period))
-
-    def _window(self, leak: Event, first: float, row: int) -> Window | None:
-        faulty = {
-            event.sensor
-            for event in self._log.recent
-            if event.fault in LASTING_FAULTS and (event.end or event.alarm) >= first
-        }
-        traces = [
-            trace
-            for trace in self._traces(first, row).values()
-            if trace.column not in faulty and np.searchsorted(trace.time, leak.onset) >= FEWEST_SAMPLES
-        ]
-        if len(traces := modelled(traces, self._layout.pipeline)) < 2:
+        window = group._replace(first=first).window(sound)
+        length = max(_READINGS_AFTER * self._period, _SETTLINGS_AFTER * whole.scales.settling)
+        # A window that ends early, as a rupture's does, will not grow.
+        is_whole = window.times[1] < whole.times[1] - whole.scales.transit
+        self._last = -math.inf if is_whole else min(leak.onset + length, group.last)
+        window = replace(window, least_unevenness=_UNFOLLOWED_LIQUID * self._layout.liquid_varies)
+        located = rough_estimate(window, alarm, candidates_in(window, usual_reaches(window)), _BANK)
+        posterior = located.posteriors[0]
+        if located.misfitting(while_waves_pass=False) or located.masked_span(0):
             return None
-        until = min(
-            [leak.onset, *(e.onset for e in self._log.recent if e.kind in OPERATIONS and e.onset > first)]
-        )
-        noise = np.array([sensor_noise(trace) for trace in traces])
-        levels, pipeline = steady_levels(traces, first, until), self._layout.pipeline
-        liquid = None
-        if len(pipeline.products) > 1:
-            # The past is too short to follow the liquid, so the line is taken as full of any mix of them.
-            time = np.array([first, self._history.time(row)])
-            fill = LineFill(pipeline, time, leg_flows(Chain(pipeline), traces, time))
-            liquid = FrozenLiquid(fill, traces, leak.onset)
-        steady_fit = fit_steady(liquid.chain if liquid else self._layout.chain, Probes(traces), levels, noise)
-        uneven = _UNFOLLOWED_LIQUID * self._layout.liquid_varies
-        return Window(traces, noise, steady_fit, liquid, least_unevenness=uneven).with_noise_floor()
+        is_narrow = np.ptp(posterior.interval) < WIDEST_INTERVAL * np.ptp(window.span)
+        return (posterior.mean, posterior.interval) if is_narrow else None
 
-    def _traces(self, first: float, row: int) -> dict[str, Trace]:
-        """The sound readings from the time `first` to `row`, by column."""
-        start = self._history.row_at(first)
-        rows = self._history.since(start).part(0, row + 1 - start)
+    def _sound(self, leak: Event, row: int) -> SoundRecord:
+        """The samples up to `row` of the sensors that have worked since before the leak."""
+        history, line = self._history, self._layout.pipeline
+        first = max(leak.onset - _READINGS_BEFORE * self._period, history.time(max(row - DEPTH + 1, 0)))
+        start, events = history.row_at(first), self._log.recent
+        rows = history.since(start).part(0, row + 1 - start)
+        faulty = {e.sensor for e in events if e.fault in LASTING_FAULTS and (e.end or e.alarm) >= first}
         sound = (rows.states <= STALE) & np.isfinite(rows.readings)
-        return {
-            trace.column: replace(trace, time=rows.time[own], values=values[own], scan=self._history.tick)
+        traces = [
+            replace(trace, time=rows.time[own], values=values[own], scan=history.tick)
             for trace, values, own in zip(self._layout.traces, rows.readings.T, sound.T, strict=True)
-        }
+            if trace.column not in faulty and np.count_nonzero(rows.time[own] < leak.onset) >= FEWEST_SAMPLES
+        ]
+        # The past is too short to follow the liquid, so no densitometer or thermometer is given.
+        columns, units, conversions = sensor_fields(line)
+        blank = np.full((2, len(columns)), np.nan)
+        record = Record(rows.time[[0, -1]], blank, columns, units=units, conversions=conversions)
+        return SoundRecord(record, line, modelled(traces, line), events, [])

@@ -10,6 +10,7 @@ from pfleak.estimation.least_squares import Fit, Prior
 from pfleak.estimation.marginal import Marginal
 from pfleak.methods.likelihood.diagnostics import Diagnostics, Estimate
 from pfleak.methods.likelihood.timing import Allowance, Timing
+from pfleak.preparation.window import Window
 from pfleak.records.traces import instrument_of
 from pfleak.signals.noise import moving_sum
 
@@ -99,13 +100,17 @@ class Delays:
         return self.fit.residuals + self._step @ self.fit.jacobian
 
 
+def has_learnt_delays(window: Window) -> bool:
+    return any(
+        (own := instrument_of(window.pipeline, column)) and own.delay for column in window.probes.columns
+    )
+
+
 def tried_delays(estimate: Estimate) -> tuple[Delays, Delays] | None:
     """For sensors as the pipeline states them, and as on a usual SCADA system. None if no wave is timed."""
     window = estimate.line.window
-    is_known = any((own := instrument_of(window.pipeline, c)) and own.delay for c in window.probes.columns)
-    if window.unseen or (
-        window.scales.transit < _FEWEST_SAMPLES_PER_TRANSIT * window.period and not is_known
-    ):
+    is_coarse = window.scales.transit < _FEWEST_SAMPLES_PER_TRANSIT * window.period
+    if window.unseen or (is_coarse and not has_learnt_delays(window)):
         return None
     if estimate.fit.diverged:  # Later variances may steady the filter, but these slopes mean nothing.
         return None

@@ -11,7 +11,7 @@ from pfleak.methods.likelihood.diagnostics import Estimate
 from pfleak.methods.likelihood.line_filter import LineFilter
 from pfleak.methods.likelihood.prior import make_prior
 from pfleak.methods.likelihood.timing import moved_earlier
-from pfleak.methods.pf.delays import Delays, signals_of, tried_delays
+from pfleak.methods.pf.delays import Delays, has_learnt_delays, signals_of, tried_delays
 from pfleak.methods.pf.stages import fitted, refitted, settled, with_likeliest_drift
 from pfleak.preparation.window import Alarm
 
@@ -48,7 +48,9 @@ def explanations(
     plain = with_delays(rough, stated, alarms, filter_for)
     count = len(rough.fit.misfits)
     gross = max(rough.fit.cost - count - _CHANCE * math.sqrt(2 * count), 0.0)
-    if not (learn and stated and usual and stated.cost - usual.cost > _FAIR_SHARE * gross):
+    # Delays that many manoeuvres have shown are not given up for a little.
+    least = _FAIR_SHARE * gross + _DECISIVE * has_learnt_delays(rough.line.window)
+    if not (learn and stated and usual and stated.cost - usual.cost > least):
         return [plain]
     late = with_delays(rough, usual, alarms, filter_for)
     found = [plain._replace(cost=plain.cost + _SOAKED_UP), late]
@@ -57,8 +59,8 @@ def explanations(
         zoned = _on(filter_for(uneven), rough, alarms)
         rival = with_delays(zoned, (tried_delays(zoned) or [None])[0], alarms, filter_for)
         found.append(rival._replace(cost=rival.cost + _HIDDEN_FROM_LEVELS))
-    least = min(each.cost for each in found)
-    return sorted((each for each in found if each.cost < least + _DECISIVE), key=lambda each: each.cost)
+    best = min(each.cost for each in found)
+    return sorted((each for each in found if each.cost < best + _DECISIVE), key=lambda each: each.cost)
 
 
 def _on(line: LineFilter, estimate: Estimate, alarms: list[Alarm]) -> Estimate:

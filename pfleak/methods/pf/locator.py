@@ -1,22 +1,19 @@
 """From fitted windows to leaks, with a warning wherever a position cannot be trusted."""
 
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from pfleak.arrays import Floats
 from pfleak.estimation.profile import Posterior
-from pfleak.hydraulics.elements import SITE_LENGTH
 from pfleak.methods.evidence import Panel
 from pfleak.methods.likelihood.diagnostics import WIDEST_INTERVAL
 from pfleak.methods.likelihood.panels import flow_panels, signal_panels
 from pfleak.methods.pf.error_budget import error_budget
 from pfleak.methods.pf.panels import search_panels
-from pfleak.methods.pf.posterior import particles, volume
+from pfleak.methods.pf.posterior import particles, size, volume
 from pfleak.methods.pf.refinement import Located, estimate, estimate_pair
-from pfleak.methods.pf.search import BankSettings
+from pfleak.methods.pf.search import BankSettings, candidates_in
 from pfleak.methods.pf.timing_facts import timing_facts
 from pfleak.methods.result import Leak
 from pfleak.preparation.screening import SoundRecord
@@ -26,10 +23,13 @@ _MOST_LEAKS_AT_ONCE = 3
 _WIDEST_NOMINAL_INTERVAL = 0.9  # of the span; the nominal model comes with its own warning
 _IRREGULAR_OPENING = 0.06  # of the leak's flow
 _FLOW_RATIO = 3.0  # a fit this far from the balance has found something other than the detector's leak
-_TIMES = 200  # at which a slow mean is taken
 _SOUND_SENSOR = 5.0  # tolerances
 # In standard errors. A search over many places picks the most striking, so it must clear more.
 _CLEAR_FLOW, _CERTAIN_FLOW, _OFF_THE_END, _WELL_OFF_THE_END = 3.5, 5.0, 2.7, 4.0
+_UNDETERMINED = (
+    "These sensors cannot determine the leak's position. Another sensor, faster sampling or a longer record "
+    "would help."
+)
 
 
 @dataclass
@@ -74,6 +74,13 @@ class Locator:
     def list_only(self, alarms: list[Alarm]) -> None:
         """List the leaks as the detector has them."""
         self.leaks += map(_unplaced, alarms)
+
+    def widen(self, interval: tuple[float, float], window: Window) -> None:
+        """Give the newest leak a wider interval, and no position if that is nearly the whole line."""
+        leak = self.leaks[-1] = replace(self.leaks[-1], position_interval=interval, particles=None)
+        if np.ptp(interval) > _WIDEST_NOMINAL_INTERVAL * np.ptp(window.span) and leak.position is not None:
+            self.leaks[-1] = replace(leak, position=None, node=None, error_budget=None)
+            self.warnings.append(_UNDETERMINED)
 
     def reconsider(self, window: Window, alarm: Alarm) -> None:
         """Fit a leak to what passed for an operation. A true one puts that leak at an end or a branch."""
@@ -122,28 +129,17 @@ class Locator:
     def _place(self, posterior: Posterior) -> str:
         return self.sound.pipeline.display_units.place(round(posterior.mean))
 
-    def _positions(self, window: Window) -> Floats:
-        """The grid's nodes between the outermost sensors, and the middle of any leg that has none."""
-        spacing = window.pipeline.length / self.reaches
-        low, high = window.span
-        nodes = spacing * np.arange(np.floor(low / spacing + 1e-9) + 1, high / spacing - 1e-9)
-        edges = np.unique(
-            np.clip([low, *(e.position for e in window.steady.chain.elements), high], low, high)
-        )
-        empty = (np.histogram(nodes, edges)[0] == 0) & (np.diff(edges) > SITE_LENGTH * (high - low))
-        return np.union1d(nodes, (edges[1:] + edges[:-1])[empty] / 2)
-
     def _fitted(self, window: Window, alarms: list[Alarm]) -> Located:
         """Ends at rest can explain a coarse search and still fail a finer fit, which then starts afresh."""
-        located = estimate(window, alarms, self._positions(window), self.bank)
+        located = estimate(window, alarms, candidates_in(window, self.reaches), self.bank)
         if not located.misfitting_sensors or located.misfitting(while_waves_pass=False):
             return located
-        moving = estimate(window, alarms, self._positions(window), self.bank, may_rest=False)
+        moving = estimate(window, alarms, candidates_in(window, self.reaches), self.bank, may_rest=False)
         return located if moving.misfitting_sensors else moving
 
     def _beyond(self, masked: tuple[float, float], window: Window, alarms: list[Alarm]) -> Located | None:
         """A leak beside a moving end may only be standing in for that movement. Look for one further in."""
-        positions = self._positions(window)
+        positions = candidates_in(window, self.reaches)
         positions = positions[(positions < masked[0]) | (positions > masked[1])]
         if not len(positions):
             return None
@@ -172,16 +168,14 @@ class Locator:
             smooth = max(pair.irregularity(0), pair.irregularity(1)) < _IRREGULAR_OPENING
             return pair if smooth and _sound_pair(pair) and _are_apart(pair) else None
         if not _sound_pair(pair):
-            pair = self._fitted(
-                single.window, [alarms[0]._replace(flow=alarms[0].flow / 2)] * 2
-            )
+            pair = self._fitted(single.window, [alarms[0]._replace(flow=alarms[0].flow / 2)] * 2)
         return pair if _sound_pair(pair) else None
 
     def _allow_for(self, pair: Located) -> None:
         """Two leaks that cannot be told from one, or from each other, are listed as one that spans them."""
         first, second = sorted(pair.posteriors, key=lambda posterior: posterior.mean)
         bounds = (*first.interval, *second.interval, *(self.leaks[-1].position_interval or ()))
-        self.leaks[-1] = replace(self.leaks[-1], position_interval=(min(bounds), max(bounds)), particles=None)
+        self.widen((min(bounds), max(bounds)), pair.window)
         self.warnings.append(
             f"One leak explains the record badly, or only if it opened unevenly. Two leaks, near "
             f"{self._place(first)} and {self._place(second)}, explain it well, so the interval covers both."
@@ -206,10 +200,7 @@ class Locator:
         found = replace(_unplaced(alarm), position_interval=self._interval(window, *interval))
         widest = _WIDEST_NOMINAL_INTERVAL if window.nominal else WIDEST_INTERVAL
         if np.ptp(interval) > widest * np.ptp(window.span):
-            self.warnings.append(
-                "These sensors cannot determine the leak's position. Another sensor, faster sampling or a "
-                "longer record would help."
-            )
+            self.warnings.append(_UNDETERMINED)
             return found
         if alarm.metered and not 1 / _FLOW_RATIO < located.flow(leak) / alarm.flow < _FLOW_RATIO:
             unit = window.pipeline.display_units.flow
@@ -223,7 +214,7 @@ class Locator:
         node = round(
             search.positions[search.elimination.survivors[0]] * self.reaches / window.pipeline.length
         )
-        flow, coefficient = self._size(located, leak, alarm)
+        flow, coefficient = size(located, leak, alarm, self.sound)
         found = replace(
             found,
             position=posterior.mean,
@@ -239,20 +230,6 @@ class Locator:
         return replace(
             found, onset=max(located.onset(leak), 0.0), duration=located.duration(leak) or found.duration
         )
-
-    def _size(self, located: Located, leak: int, alarm: Alarm) -> tuple[float, float | None]:
-        """The leak's mean flow and its λ. Where the liquid changes, the window is only a part of its life."""
-        line, flow, coefficient = located.estimate.line, located.flow(leak), located.orifice_coefficient(leak)
-        if not (coefficient and line.window.liquid):
-            return flow, coefficient
-        fitted = line.times[located.fully_open(leak, line.times)]
-        early = np.linspace(fitted[0], min(fitted[0] + line.window.scales.settling, fitted[-1]), _TIMES)
-        head = float(np.interp(early, line.times, located.history[:, leak, 1]).mean())
-        root = partial(self.sound.mean_root_head, located.posteriors[leak].mean, head, early)
-        coefficient = flow / root(np.linspace(fitted[0], fitted[-1], _TIMES))
-        return coefficient * root(
-            np.linspace(fitted[0], alarm.end or self.sound.record.time[-1], _TIMES)
-        ), coefficient
 
     def _interval(self, window: Window, low: float, high: float) -> tuple[float, float]:
         """Seen from the outermost sensor, every leak beyond it looks the same."""

@@ -8,7 +8,7 @@ from numbers import Real
 import numpy as np
 
 from pfleak.detection.detector import FALSE_ALARMS_PER_YEAR
-from pfleak.detection.standing_leak import standing_flow
+from pfleak.detection.standing_leak import bend_in, standing_flow
 from pfleak.detection.survey import survey
 from pfleak.errors import SettingError
 from pfleak.memory import require_memory
@@ -16,10 +16,10 @@ from pfleak.methods.likelihood.panels import reading_panels
 from pfleak.methods.likelihood.standing_window import baseline_window, standing_window
 from pfleak.methods.needs import require
 from pfleak.methods.pf.locator import Locator
-from pfleak.methods.pf.search import BankSettings
+from pfleak.methods.pf.search import BankSettings, usual_reaches
 from pfleak.methods.pf.suspects import suspects
 from pfleak.methods.result import Result
-from pfleak.pipeline.pipeline import Pipeline
+from pfleak.pipeline.pipeline import Pipeline, calibration_of
 from pfleak.preparation.events import OPERATIONS, Event
 from pfleak.preparation.screening import SoundRecord
 from pfleak.preparation.window import (
@@ -35,7 +35,6 @@ from pfleak.records.record import Record
 from pfleak.records.traces import traces
 from pfleak.settings import require_count, require_number
 
-_REACHES_BETWEEN_SENSORS = 18
 _MOST_WINDOWS = 1000
 _STILL_SETTLING = 0.4
 _LIKELY_SHARE = 0.03  # of the line's flow: where the search starts when nothing shows a leak's size
@@ -93,7 +92,7 @@ def pf(
     steps = sound.steps
     calm_until = onset or (steps[0].onset if steps and onset is None else math.inf)
     whole = window_of(sound, calm_until=calm_until)
-    reaches = reaches or math.ceil(_REACHES_BETWEEN_SENSORS * pipeline.length / np.ptp(whole.span))
+    reaches = reaches or usual_reaches(whole)
     bank = BankSettings(particles, windows, elimination_share, seed, n_jobs)
     locator = Locator(sound, reaches, bank, warnings=list(sound.warnings))
 
@@ -101,7 +100,9 @@ def pf(
         locator.list_only([alarm_of(leak, whole) for leak in sound.leaks if leak.onset == 0])
     elif baseline is not None or onset == 0 or len(steps) < len(sound.leaks):
         reference = None if baseline is None else survey(baseline, pipeline, false_alarms_per_year)
-        _locate_standing_leak(locator, sound, window_of(sound, last=calm_until), reference, known=onset == 0)
+        end = next((leak.end for leak in sound.leaks if leak.onset == 0), None)
+        start = window_of(sound, last=min(calm_until, (end or math.inf) - whole.scales.transit))
+        _locate_standing_leak(locator, sound, start, reference, known=onset == 0, end=end)
     for group in leak_groups(sound, whole, _alarms(whole, steps, onset)):
         new = group.alarms[group.covered :]
         if not any(between[0] <= alarm.onset <= between[1] for alarm in new):
@@ -138,7 +139,12 @@ def pf(
 
 
 def _locate_standing_leak(
-    locator: Locator, sound: SoundRecord, start: Window, reference: SoundRecord | None, known: bool
+    locator: Locator,
+    sound: SoundRecord,
+    start: Window,
+    reference: SoundRecord | None,
+    known: bool,
+    end: float | None,
 ) -> None:
     baseline = baseline_window(reference, start) if reference else None
     if baseline:
@@ -150,11 +156,19 @@ def _locate_standing_leak(
         return
     flow = flow or _LIKELY_SHARE * abs(start.steady.throughput) + 1e-9
     window, alarm = standing_window(start, baseline, flow)
-    locator.locate(window, [alarm])
+    locator.locate(window, [alarm._replace(lasted=(0.0, end))])
+    leak = locator.leaks[-1] = replace(locator.leaks[-1], duration=end)
+    if not baseline and start.liquid and leak.position_interval and (bend := bend_in(start)):
+        # The fit takes a liquid that nothing has seen for better known than it is. The bare levels do not.
+        ends = *leak.position_interval, *bend.interval
+        locator.widen((min(ends), max(ends)), start)
     locator.warnings.append(
         "The leak was open from the first sample, so it was located against the baseline record. "
         "The interval holds if no sensor drifted between the two."
         if baseline
+        else "The leak was open from the first sample, so it was located against the calibration. The "
+        "interval holds if no instrument has been adjusted since."
+        if calibration_of(sound.pipeline)
         else "The leak was open from the first sample, so it was located on the nominal model, with a wider "
         "interval. A wrong flow meter could look the same: give a leak-free record as baseline= to settle it."
     )

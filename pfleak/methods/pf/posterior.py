@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from pfleak.detection.spill import LATE
 from pfleak.methods.particles import Particles, particles_of
 from pfleak.methods.pf.refinement import Located
 from pfleak.methods.volume import Hole, Volume
@@ -14,7 +15,6 @@ _PARTICLES = 256
 # Of the leak's flow: the meters' gain, and how far a hole leaves its law; with another liquid at it, more.
 _FLOW_ERROR, _LIQUID_ERROR = 0.005, 0.015
 _DRIFT = 0.1  # of a meter's noise: how far its zero moves from one half of a window to the other
-_LATE = 0.25  # of the time that an alarm took: how well a closing that no fit has seen is timed
 
 
 def flow_error(located: Located, leak: int) -> float:
@@ -26,7 +26,7 @@ def flow_error(located: Located, leak: int) -> float:
         after = np.array([located.fully_open(leak, window.traces[meter].time).sum() for meter in meters])
         shares = located.estimate.variances.inflation[meters] * (1 / (before + 1) + 1 / after) + _DRIFT**2
         error = min(error, math.sqrt(shares @ window.noise[meters] ** 2) / located.flow(leak))
-    return math.hypot(error, _FLOW_ERROR)
+    return math.hypot(error, _FLOW_ERROR, _LIQUID_ERROR * (len(window.pipeline.products) > 1))
 
 
 def particles(located: Located, leak: int, flow: float, coefficient: float | None, seed: int) -> Particles:
@@ -51,29 +51,44 @@ def particles(located: Located, leak: int, flow: float, coefficient: float | Non
     return particles_of(positions, flows, coefficients, np.ones(_PARTICLES))
 
 
+def size(located: Located, leak: int, alarm: Alarm, sound: SoundRecord) -> tuple[float, float | None]:
+    """The leak's mean flow and its λ. Where the liquid changes, the window is only a part of its life."""
+    flow, coefficient = located.flow(leak), located.orifice_coefficient(leak)
+    if not (coefficient and located.window.liquid) or located.is_rupture:
+        return flow, coefficient
+    hole, first = _hole(located, leak, sound)
+    last = max(alarm.end or sound.record.time[-1], first + located.window.period)
+    return hole.lost(sound.traces, first, last).volume / (last - first), hole.coefficient or coefficient
+
+
 def volume(located: Located, leak: int, alarm: Alarm, sound: SoundRecord) -> Volume:
     """The model's own flow as far as the window goes, and the hole's law from there on."""
-    line, position = located.estimate.line, located.posteriors[leak].mean
-    window, times, flows = line.window, line.times, located.history[:, leak, 0]
-    is_open, seen = located.fully_open(leak, times), window.times[1]
-    late = times[is_open][len(times[is_open]) // 2 :]
-    flow = float(np.interp(late, times, flows).mean())
-    hole = Hole.passing(flow, position, sound.pipeline, sound.traces, (late[0], late[-1]))
-    if located.is_rupture and (coefficient := located.orifice_coefficient(leak)):
-        hole = hole._replace(coefficient=coefficient)  # The gauges have yet to show its pressure.
+    line, (hole, _) = located.estimate.line, _hole(located, leak, sound)
+    window, seen = line.window, line.window.times[1]
     last, timing = min(alarm.end or alarm.lasted[1] or math.inf, sound.record.time[-1]), 0.0
     if window.unseen:
-        found = hole.lost(sound.pipeline, sound.traces, alarm.lasted[0], last)
-        timing = flow * alarm.growth * _LATE
+        found, timing = hole.lost(sound.traces, alarm.lasted[0], last), hole.flow * alarm.growth * LATE
     else:
-        found = Volume(float(np.maximum(flows, 0)[times <= seen].sum() * line.step), 0.0, 0.0)
+        flows = np.maximum(located.history[line.times <= seen, leak, 0], 0)
+        found = Volume(float(flows.sum() * line.step), 0.0, 0.0)
         if located.duration(leak) is None:
-            found = found.plus(hole.lost(sound.pipeline, sound.traces, seen, last))
-            timing = closing_error(flow, alarm.growth, window.period) * (alarm.end is not None)
-    share = math.hypot(flow_error(located, leak), _LIQUID_ERROR * (len(sound.pipeline.products) > 1))
-    return found.widened(math.hypot(share * found.volume, timing, flow * window.period / 2))
+            found = found.plus(hole.lost(sound.traces, seen, last))
+            timing = closing_error(hole.flow, alarm.growth, window.period) * (alarm.end is not None)
+    return found.widened(
+        math.hypot(flow_error(located, leak) * found.volume, timing, hole.flow * window.period / 2)
+    )
+
+
+def _hole(located: Located, leak: int, sound: SoundRecord) -> tuple[Hole, float]:
+    """As the window shows it while it is fully open, and when that began."""
+    times = located.estimate.line.times
+    first, last = times[located.fully_open(leak, times)][[0, -1]].tolist()
+    hole = Hole(sound.pipeline, located.posteriors[leak].mean, located.flow(leak), fill=sound.fill)
+    if located.is_rupture and (coefficient := located.orifice_coefficient(leak)):
+        return hole._replace(coefficient=coefficient), first  # The gauges have yet to show its pressure.
+    return hole.measured(sound.traces, (first, last)), first
 
 
 def closing_error(flow: float, delay: float, period: float) -> float:
     """The volume that is in doubt when only the detector has timed a closing."""
-    return flow * (_LATE * delay + period)
+    return flow * (LATE * delay + period)

@@ -22,7 +22,7 @@ from pfleak.methods.likelihood.resolution import (
     resolutions,
 )
 from pfleak.methods.likelihood.variances import Variances, first_guess, with_free_openings
-from pfleak.methods.pf.delays import Delays
+from pfleak.methods.pf.delays import Delays, tried_delays
 from pfleak.methods.pf.explanations import explanations
 from pfleak.methods.pf.peaks import other_peaks, refined_peaks
 from pfleak.methods.pf.search import BankSettings, Search, search
@@ -40,6 +40,7 @@ _SLOWER_OPENINGS = (3, 9, 27, 81, 243)
 _READINGS_PER_FRONT = 16
 # No line is uniform, surveyed or modelled better than this share of its length, whatever the noise.
 _CHAINAGE_ERROR = 5e-4
+_ROUGH_ERROR = 2e-3  # what coarse readings and unlearnt variances leave out
 _RUPTURE_ERROR = 3e-3  # the same for a leak of the whole flow, whose front is far sharper than the sampling
 
 
@@ -67,6 +68,31 @@ def estimate(
 
     Unless `may_rest`, the fit starts from elements that move wherever the sensors do.
     """
+    coarse, searches = _searched(window, alarms, candidates, settings)
+    return _refined(stillest(coarse[0]) if may_rest else coarse[0], alarms, searches, other_peaks(coarse))
+
+
+def rough_estimate(window: Window, alarm: Alarm, candidates: Floats, settings: BankSettings) -> Located:
+    """The same search without the refinement, for samples that still arrive. Sensors may be late."""
+    coarse, searches = _searched(window, [alarm], candidates, settings)
+    best = stillest(coarse[0])
+    peaks = refined_peaks(best, other_peaks(coarse))
+    error = math.hypot(_model_error(best, [alarm]), _ROUGH_ERROR * np.ptp(window.span))
+    if tried := tried_delays(peaks[0]):
+        allowed = min(tried, key=lambda delays: delays.cost)
+        pulls = allowed.pulls(best.line.places[0]) * allowed.timing.allowance.spread
+        error = math.hypot(error, float(np.linalg.norm(pulls)))
+    weights = np.exp([(peaks[0].evidence - peak.evidence) / 2 for peak in peaks])
+    posterior = mixed([_posteriors(peak, error)[0] for peak in peaks], weights)
+    return Located(
+        peaks[0], window, searches, best.line.leaks_of(best.fit.parameters), [posterior], None, error
+    )
+
+
+def _searched(
+    window: Window, alarms: list[Alarm], candidates: Floats, settings: BankSettings
+) -> tuple[list[Estimate], list[Search]]:
+    """Coarse fits from the survivors of the bank, best first; and its search for each leak."""
     hypothesis, searches = np.zeros(0), []
     for count, alarm in enumerate(alarms, 1):
         line, prior, moving = _search_filter(_before_next(window, alarms[count - 1 :]), alarms[:count])
@@ -78,7 +104,7 @@ def estimate(
         ]
         coarse = each_fitted(line, prior, moving, starts, SEARCH_TOLERANCE)
         hypothesis = coarse[0].fit.parameters
-    return _refined(stillest(coarse[0]) if may_rest else coarse[0], alarms, searches, other_peaks(coarse))
+    return coarse, searches
 
 
 def estimate_pair(single: Located, alarm: Alarm) -> Located:

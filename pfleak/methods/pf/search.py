@@ -5,6 +5,7 @@ how the elements reflect. Waves, the elements' movements and sensor offsets are 
 Kalman gains. All candidates use the same random numbers, so that chance does not rank them.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,11 +14,12 @@ from pfleak.arrays import Floats, Ints
 from pfleak.estimation.bank import Elimination, eliminate_in_groups
 from pfleak.estimation.least_squares import Prior
 from pfleak.estimation.particle_filter import systematic_parents, weighed
-from pfleak.hydraulics.elements import KINDS
+from pfleak.hydraulics.elements import KINDS, SITE_LENGTH
 from pfleak.memory import require_memory
 from pfleak.methods.likelihood.line_filter import Gains, LineFilter
-from pfleak.preparation.window import Alarm
+from pfleak.preparation.window import Alarm, Window
 
+_REACHES_BETWEEN_SENSORS = 18
 _GENERATIONS = 2  # weighting, resampling and fission per window
 _MARGIN = 6.0  # in −2·log-likelihood: closer candidates cannot be separated yet
 _FEWEST_SURVIVORS = 2
@@ -42,6 +44,20 @@ class Search:
     positions: Floats
     elimination: Elimination
     hypotheses: Floats
+
+
+def usual_reaches(window: Window) -> int:
+    """Into how many equal reaches the whole line is cut."""
+    return math.ceil(_REACHES_BETWEEN_SENSORS * window.pipeline.length / np.ptp(window.span))
+
+
+def candidates_in(window: Window, reaches: int) -> Floats:
+    """The grid's nodes between the outermost sensors, and the middle of any leg that has none."""
+    spacing, (low, high) = window.pipeline.length / reaches, window.span
+    nodes = spacing * np.arange(np.floor(low / spacing + 1e-9) + 1, high / spacing - 1e-9)
+    edges = np.unique(np.clip([low, *(e.position for e in window.steady.chain.elements), high], low, high))
+    empty = (np.histogram(nodes, edges)[0] == 0) & (np.diff(edges) > SITE_LENGTH * (high - low))
+    return np.union1d(nodes, (edges[1:] + edges[:-1])[empty] / 2)
 
 
 def search(

@@ -6,6 +6,7 @@ import numpy as np
 
 from pfleak.arrays import Floats, Ints, aligned_zeros
 from pfleak.estimation.bank import Elimination, eliminate_in_groups
+from pfleak.methods.particles import Particles, particles_of
 from pfleak.methods.sir.filter import FLOW_METERS, Draws, run_window
 from pfleak.methods.sir.grid import BankGrid, SirSettings
 from pfleak.methods.sir.leg import MeteredLeg
@@ -15,6 +16,7 @@ from pfleak.methods.sir.track import Track
 # every sample, so these differences are far above what white noise alone would call for.
 _MARGIN = 50.0  # A candidate this near the best stays.
 _CLEARLY_BETTER = 15.0  # A midpoint must beat the best node by this.
+_CORRELATED = _MARGIN / 9  # So a cost counts this many times too much: that margin is three standard errors.
 _KEEP = 3  # the best and its two neighbours
 
 
@@ -27,12 +29,14 @@ class Diagnosis:
         elimination: How they fared.
         node: The best.
         fit: At that node, or midway to a surviving neighbour.
+        particles: Of every survivor.
     """
 
     nodes: Ints
     elimination: Elimination
     node: int
     fit: Track
+    particles: Particles
 
     @property
     def contenders(self) -> Ints:
@@ -47,7 +51,7 @@ class Bank:
 
     def __init__(self, leg: MeteredLeg, settings: SirSettings, seed: int, n_jobs: int | None) -> None:
         self._leg, self._settings, self._n_jobs = leg, settings, n_jobs
-        self._random = np.random.default_rng(seed)
+        self._random, self._spare = np.random.default_rng(seed), np.random.default_rng([seed, 1])
         self.grid = BankGrid(leg, settings)
 
     def diagnose(self, nodes: Ints, *, on_flows_too: bool = False) -> Diagnosis:
@@ -86,7 +90,26 @@ class Bank:
         group = min([[best], *adjacent], key=cost)
         track, position = tracks[group].mean(axis=0), float(self.grid.positions[nodes[group]].mean())
         fit = Track(self._leg, position, self.grid.time, track[:, :-2], *track[:, -2:].T)
-        return Diagnosis(nodes, elimination, int(nodes[best]), fit)
+        return Diagnosis(
+            nodes, elimination, int(nodes[best]), fit, self._particles(nodes, elimination, tracks)
+        )
+
+    def _particles(self, nodes: Ints, elimination: Elimination, tracks: Floats) -> Particles:
+        """Each survivor's filter, spread over the reaches beside its node and weighted by its cost."""
+        grid, count, alive = self.grid, self._settings.particles, elimination.survivors
+        costs, places = elimination.costs[-1, alive], grid.positions[nodes[alive]]
+        leaks = [
+            Track(self._leg, place, grid.time, own[:, :-2], *own[:, -2:].T).leak()
+            for place, own in zip(places.tolist(), tracks[alive], strict=True)
+        ]
+        flows, coefficients = np.array(
+            [(leak.leak_flow, leak.orifice_coefficient) for leak in leaks], float
+        ).T
+        offsets = self._spare.triangular(-1, 0, 1, (len(alive), count)) * np.diff(grid.positions).mean()
+        scatter = 1 + self._settings.fission * self._spare.standard_normal(offsets.shape)
+        weights = np.exp((costs.min() - costs) / (2 * _CORRELATED)).repeat(count)
+        flows, coefficients = ((each[:, None] * scatter).ravel() for each in (flows, coefficients))
+        return particles_of((places[:, None] + offsets).ravel(), flows, coefficients, weights)
 
     def _draws(self) -> Draws:
         """All candidates share these, so that luck does not decide an elimination."""

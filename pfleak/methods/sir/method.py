@@ -125,7 +125,7 @@ def sir(
     bank_panels = elimination_panel(first.elimination, places), _cost_panel(first, places, fit.position)
     return _result(
         sound,
-        replace(fit.leak(), node=final.node, duration=known.duration),
+        replace(fit.leak(), node=final.node, duration=known.duration, particles=final.particles),
         [
             *leak.limits(leg, rough, fit.position),
             *_ambiguity(pipeline, bank.grid.positions, final.contenders),
