@@ -39,6 +39,7 @@ class Extent(NamedTuple):
         """At that day's mean flow."""
         metered = [abs(volume) / day.metered for volume in (day.inflow, day.outflow) if volume is not None]
         flow, legs = min(metered, default=_USUAL_SPEED * line.sections[0].area), 1 + len(line.branches)
+        flow = float(f"{flow:.1g}")  # So rough that more samples of that day seldom change what was cached.
         scales = TimeScales.of(SteadyState(Chain(line), flow * np.eye(legs)[0]))
         lengths, following = Lengths.of(scales, day.shortest_period), 0.0
         if not all(map(is_hydraulic, line.sensors)):

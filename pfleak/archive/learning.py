@@ -33,39 +33,38 @@ def calibrations(
     cache: Cache,
     most: int,
 ) -> list[Calibration | None]:
-    """The line as it was known at the end of each time's day, with at `most` so many manoeuvres of a day.
+    """The line as it was known at each of some times, with at `most` so many manoeuvres of a day.
 
-    No later day counts, so a scan that is extended leaves its earlier leaks where they were.
+    Nothing later counts, so a scan that is extended leaves its earlier leaks where they were. A day that is
+    not over counts only while there is no other, or each leak would cost a day's learning of its own.
     """
     days = [day for day in days if day.period]
-    ends = [min(sum(day.last <= time for day in days) + 1, len(days)) for time in times]
-    recent = {end: range(max(end - REMEMBERED_DAYS, 0), end) for end in ends}
-    needed = sorted({number for own in recent.values() for number in own})
-    saved = cache.all(
-        "Learning", [_job(stream, days[number], events, most) for number in needed], compiles=True
-    )
-    lessons = dict(zip(needed, map(Lessons.from_json, saved), strict=True))
-    learnt = {
-        end: calibration_from(
-            stream.pipeline,
-            [lessons[number] for number in own],
-            events,
-            stream.clock.timestamp(days[end - 1].last),
-        )
-        for end, own in recent.items()
+    recent = {
+        time: tuple((number, day.last) for number, day in enumerate(days) if day.last <= time)[
+            -REMEMBERED_DAYS:
+        ]
+        or ((0, time),)
+        for time in times
     }
-    return [learnt[end] for end in ends]
-
-
-def _job(stream: Stream, day: Day, events: Sequence[Event], most: int) -> Job:
-    extent = Extent.of(stream.pipeline, day)
-    # Where samples come fast, the day's end stands for it.
-    first = max(day.first, day.last - extent.most)
-    window = stream.between(first - min(extent.following, extent.most), day.last)
-    free, nearby = (
-        _leak_free(first, day.last, events, extent),
-        events_within(events, window.first, window.last),
+    needed = sorted({part for parts in recent.values() for part in parts})
+    jobs = [_job(stream, days[number], last, events, most) for number, last in needed]
+    lessons = dict(
+        zip(needed, map(Lessons.from_json, cache.all("Learning", jobs, compiles=True)), strict=True)
     )
+    learnt = {
+        parts: calibration_from(
+            stream.pipeline, [lessons[part] for part in parts], events, stream.clock.timestamp(parts[-1][1])
+        )
+        for parts in dict.fromkeys(recent.values())
+    }
+    return [learnt[recent[time]] for time in times]
+
+
+def _job(stream: Stream, day: Day, last: float, events: Sequence[Event], most: int) -> Job:
+    extent = Extent.of(stream.pipeline, day)
+    first = max(day.first, last - extent.most)  # Where samples come fast, the day's end stands for it.
+    window = stream.between(first - min(extent.following, extent.most), last)
+    free, nearby = _leak_free(first, last, events, extent), events_within(events, window.first, window.last)
     key = window.key("learn", jsonable(tuple(nearby)), free, most)
     return Job(key, partial(_lessons, window, nearby, free, extent, most))
 

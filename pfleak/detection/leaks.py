@@ -43,6 +43,7 @@ class Hole:
     found: int
     spill: Spill
     error: float
+    first_drive: float
     least: float = 0.0
     place: str = "the line"
 
@@ -91,7 +92,7 @@ class Leaks:
             **spill.fields(leak.size / drive, error),
         )
         self.holes.append(
-            Hole(event, leak.size / drive, drive, leak.onset, leak.onset, estimator.next, spill, error)
+            Hole(event, leak.size / drive, drive, leak.onset, leak.onset, estimator.next, spill, error, drive)
         )
         self.changed = estimator.next
 
@@ -141,6 +142,9 @@ class Leaks:
         """The newest leak's size is its mean while it was about as large as it has surely been."""
         hole = self.holes[-1]
         least = np.maximum(sizes - SURE * errors, (sizes - errors) / SURE)
+        # As a line loses its pressure, a small error in that is a large one in the size.
+        is_lost = drives < (1 - SHUT / 2) * hole.first_drive
+        least, errors = np.where(is_lost, 0, least), np.where(is_lost, 0, errors)
         if least.max() > hole.least:
             hole.least, hole.drive = least.max(), drives[least.argmax()]
         if (full := (sizes > hole.least - SURE * errors) & (sizes > hole.least / 2) & (errors > 0)).any():

@@ -6,6 +6,7 @@ takes the stretches in order, so that what it ends with is the line as it last w
 
 import math
 from collections.abc import Iterator, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from pfleak.hydraulics.time_scales import TimeScales
 from pfleak.learning.spans import by_span_and_product, hydraulic_sensors, span_covariance, span_edges
 from pfleak.pipeline.calibration import CORRELATED, DRIFT, FOULING
 from pfleak.pipeline.pipeline import Pipeline
-from pfleak.preparation.events import LASTING_FAULTS, Event
+from pfleak.preparation.events import LASTING_FAULTS, OPERATIONS, Event
 from pfleak.preparation.frozen_liquid import FrozenLiquid
 from pfleak.preparation.screening import SoundRecord, between, sensor_noise
 from pfleak.preparation.slack import is_slack
@@ -63,11 +64,21 @@ class Levels(NamedTuple):
 
 
 def calms_in(sound: SoundRecord, free: Sequence[Period], scales: TimeScales) -> Iterator[Calm]:
-    """Some stretches, spread over the periods that are `free` of leaks."""
-    spacing = sum(last - first for first, last in free) / _CALMS
-    length = max(min(spacing, _LONGEST), scales.settling)
-    for first, last in free:
-        for start in np.arange(last - length, first - 1e-9 * length, -max(spacing, length))[::-1].tolist():
+    """Some stretches, spread over the periods that are `free` of leaks, and between operations."""
+    moves = [event.onset for event in sound.events if event.kind in OPERATIONS]
+    quiet = [
+        (start + scales.calming * (start > first), stop - scales.transit * (stop < last))
+        for first, last in free
+        for start, stop in pairwise([first, *(move for move in moves if first < move < last), last])
+    ]
+    # On a line that never rests, the errors allow for its moves.
+    quiet = [(first, last) for first, last in quiet if last - first > 2 * scales.settling] or list(free)
+    spacing = max(sum(last - first for first, last in quiet) / _CALMS, scales.settling)
+    taken = -math.inf
+    for first, last in quiet:
+        length = min(spacing, _LONGEST, last - first)
+        for start in np.arange(max(first, taken + spacing), last - length * (1 - 1e-9), spacing).tolist():
+            taken = start
             if calm := _calm(sound, start, start + length):
                 yield calm
 

@@ -1,5 +1,6 @@
 """What one part of an archive teaches, and the calibration that many parts make."""
 
+import math
 from collections.abc import Mapping, Sequence
 from datetime import datetime
 from itertools import pairwise
@@ -25,7 +26,8 @@ from pfleak.preparation.screening import screened
 from pfleak.records.record import Record
 from pfleak.records.traces import Period
 
-_LEAST_DELAY_ERROR = 0.02  # of a period: what the model's own grid may do to every manoeuvre alike
+_LAG_ERROR = 0.1  # of a damping: how late it makes a front depends on that front's shape
+_LEAST_DELAY_ERROR = 0.05  # of a period: what the model's own grid may do to every manoeuvre alike
 
 
 class Lessons(NamedTuple):
@@ -121,7 +123,10 @@ def _timings(
     dampings = _learnt(part @ mean, lags - part @ (prior - covariance) @ part.T)
     return {
         column: {
-            "delay": Learnt(own.delay.value + delay.value, delay.error),
+            "delay": Learnt(
+                own.delay.value + delay.value,
+                math.hypot(delay.error, _LAG_ERROR * (own.damping.value + damping.value)),
+            ),
             "damping": Learnt(max(own.damping.value + damping.value, 0.0), damping.error),
         }
         for (column, own), delay, damping in zip(vague.items(), delays, dampings, strict=True)

@@ -43,7 +43,7 @@ _SAMPLES = 30  # before a manoeuvre, and twice as many after it, beyond the line
 _LEAST_WAVE = 20.0  # in the best sensor's noise
 _READINGS_PER_TRANSIT = 20  # pumps and valves move too slowly for more to add much
 _ROUNDS = 4
-_LEAST_SPEED_ERROR, _LEAST_LAW_ERROR = 0.002, 0.1  # temperature moves the one, and the duty point the other
+_LEAST_SPEED_ERROR, _LEAST_LAW_ERROR = 0.005, 0.1  # temperature moves the one, and the duty point the other
 
 
 class Manoeuvre(NamedTuple):

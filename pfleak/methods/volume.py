@@ -23,6 +23,7 @@ _HEARTBEAT = 900.0
 _HEAD_ERROR = 0.003  # of the pressure that drove it: a gauge's zero, and the survey of the elevation
 _LAW_ERROR = 0.05  # of a change in the flow: no real hole follows the root exactly, and no line is steady
 _DRAINED = 0.02  # of the pressure that drove it
+_METER_ZERO = 1e-3  # m/s
 _ROUGH_FLOW = 0.05  # of a flow that only the balance has measured
 _SPEEDS = np.append(0, np.geomspace(1e-3, 30, 60))  # m/s
 
@@ -135,7 +136,13 @@ def _most_lost(line: Pipeline, traces: Sequence[Trace], time: Floats) -> Floats:
     heads = np.transpose([np.interp(time, gauge.time, gauge.values) for gauge in gauges]) @ weights
     inflow, outflow = (np.interp(time, meter.time, meter.values) for meter in (meters[0], meters[-1]))
     unpacking = -np.gradient(heads.mean(axis=1), time) * chain.integral(chain.storage, line.length)
-    most = inflow - outflow + unpacking + AT_REST / 3 * chain.areas.min()
+    # A meter that cuts off hides more than its zero would.
+    most = (
+        inflow
+        - outflow
+        + unpacking
+        + np.where(inflow * outflow, _METER_ZERO, AT_REST / 3) * chain.areas.min()
+    )
     return np.where(is_slack(line, places, heads).any(axis=1), np.inf, most)
 
 

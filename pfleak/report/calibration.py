@@ -56,7 +56,10 @@ def calibration_text(calibration: Calibration) -> str:
                 [title, isolated(part), told, f"{learnt:,.{places}f} ± {error:.{places}f} {unit.name}"]
             )
             title = ""
-    waves = f", and the manoeuvres to {_percent(calibration.wave_misfit)} of their waves"
+    misfit = calibration.wave_misfit
+    waves = ", and the manoeuvres " + (
+        f"to {_percent(misfit)} of their waves" if misfit else "within their noise"
+    )
     return "\n".join(
         [
             _heading(calibration, line),

@@ -152,10 +152,12 @@ def test_a_leak_older_than_the_kept_samples_still_ends_under_its_number(run, mon
     outputs = [append(*rows[a:b]) or run(RESUME)[1] for a, b in ((0, 900), (900, 2400), (2400, 3300))]
     assert len(taken()) == 1200
     outputs += [append(*rows[a:b]) or run(RESUME)[1] for a, b in ((3300, 3970), (3970, 4000))]
-    assert [list(latest(output)) for output in outputs] == [[1], [2], [], [2, 3], []]
+    # The third run reports the leak's volume, which has doubled.
+    assert [list(latest(output)) for output in outputs] == [[1], [2], [2], [2, 3], []]
     found, truth = latest("".join(outputs)), expected(table)
     for name in ("onset", "alarm", "end", "leak_flow"):
         assert found[2][name] == pytest.approx(truth[2][name], rel=0.002)
+    assert found[2]["volume"] == pytest.approx(truth[2]["volume"], rel=0.02)
     assert found[3]["onset"] == truth[3]["onset"]
 
 

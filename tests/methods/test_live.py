@@ -9,7 +9,7 @@ import pytest
 
 import pfleak
 from pfleak import datasets
-from pfleak.methods.live import candidate, tracker
+from pfleak.methods.live import tracker
 from tests.truth import holds
 
 
@@ -47,18 +47,14 @@ def test_the_position_is_the_same_however_the_stream_is_cut_or_pickled():
     ] == last[:1]
 
 
-def test_a_candidate_reads_each_reading_once(monkeypatch):
-    spans, original = {}, candidate.Candidate._propagate
-
-    def noting(self, particles, step):
-        spans.setdefault(self.born, []).append((self._reached, step))
-        return original(self, particles, step)
-
-    monkeypatch.setattr(candidate.Candidate, "_propagate", noting)
-    pfleak.detect(record := datasets.lab.simulate(3), record.pipeline)
-    assert all(before[1] == after[0] for own in spans.values() for before, after in pairwise(own))
-    lives = [len(own) for own in spans.values()]
-    assert max(lives) > 5 and min(lives) < max(lives) / 2
+def test_a_leak_is_fitted_a_few_times_and_then_let_go(monkeypatch):
+    ends, original = [], tracker.rough_estimate
+    monkeypatch.setattr(
+        tracker, "rough_estimate", lambda w, *rest: ends.append(w.times[1]) or original(w, *rest)
+    )
+    record = datasets.lab.simulate(3, duration=1000, onset=60)
+    pfleak.detect(record, record.pipeline)
+    assert 4 < len(ends) < 12 and ends == sorted(ends) and ends[-1] < 300
 
 
 def test_a_theft_keeps_its_place_when_it_ends():
@@ -74,15 +70,6 @@ def test_each_of_two_leaks_gets_its_own_place():
     assert all(holds(event, truth, 90) for event, truth in zip(found, record.leaks, strict=True))
 
 
-def test_the_bank_is_let_go_once_it_has_nothing_more_to_learn():
-    record = datasets.lab.simulate(3, duration=1000, onset=60)
-    monitor, frame, sizes = pfleak.Monitor(record.pipeline), record.to_frame(), []
-    for first, stop in ((0, 200), (200, 2000)):
-        monitor.update(frame[first:stop])
-        sizes.append(len(pickle.dumps(monitor._watch._follower._bank)))
-    assert sizes[1] < 100 < sizes[0]
-
-
 def test_no_position_is_worked_out_unless_wanted():
     assert {event.position for event in reports(datasets.lab.simulate(3), [], positions=False)} == {None}
 
@@ -91,7 +78,7 @@ def test_a_failed_fit_loses_no_alarm(monkeypatch, caplog):
     def fail(*_):
         raise np.linalg.LinAlgError("singular")
 
-    monkeypatch.setattr(tracker.LiveBank, "update", fail)
+    monkeypatch.setattr(tracker, "rough_estimate", fail)
     record = datasets.lab.simulate(3)
     last = reports(record, [])[-1]
     assert last.position is None and last.leak_flow == pytest.approx(record.leaks[0].leak_flow, rel=0.2)

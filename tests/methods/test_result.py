@@ -53,12 +53,18 @@ def test_format_1_still_opens():
     assert_same(Result.load(Path(__file__).with_name("result-format-1.json")), full_result())
 
 
+def test_format_2_still_opens():
+    result = Result.load(Path(__file__).with_name("result-format-2.json"))
+    assert result.verdict == "leak" and result.context.levels and "Volume lost" in str(result)
+    assert result.volume is None and result.posterior is None
+
+
 @pytest.mark.parametrize(
     ("content", "cause"),
     [
         ("{", "not valid JSON"),
         ("[1]", "not a saved result"),
-        ('{"format": "pfleak result", "format_version": 3}', "Upgrade"),
+        ('{"format": "pfleak result", "format_version": 4}', "Upgrade"),
         ('{"format": "pfleak result", "format_version": 1}', "damaged"),
     ],
 )

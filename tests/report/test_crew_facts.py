@@ -36,7 +36,8 @@ def test_the_crews_figures_are_true_and_in_the_lines_units(located, truth):
     flow = 1000 * true.leak_flow / BARRELS_AN_HOUR
     assert numbers("# bbl/h, #% of the flow", facts["Leak flow"]) == pytest.approx([flow, share], rel=0.05)
     volume = flow * (truth.duration - true.onset) / 3600
-    assert numbers("# bbl in .* still open", facts["Volume lost"]) == pytest.approx([volume], rel=0.05)
+    lost, least, most = numbers(r"# bbl \(# to #\) in .* still open", facts["Volume lost"])
+    assert lost == pytest.approx(volume, rel=0.05) and least < volume < most
     (inches,) = numbers("# in across", facts["Equivalent hole"])
     orifice = 0.61 * math.pi * (0.0254 * inches / 2) ** 2 * math.sqrt(2 * 9.81)
     assert orifice == pytest.approx(true.orifice_coefficient, rel=0.06)

@@ -79,6 +79,8 @@ def with_delays(
     window = estimate.line.window
     for _ in range(0 if delays is None or delays.timing.allowance.is_exact else _DELAY_ROUNDS):
         assert delays is not None
+        if not np.abs(delays.seconds).max() < np.ptp(window.times):
+            break  # The fit has gone astray, and its slopes mean nothing.
         timing = replace(delays.timing, applied=delays.seconds)
         late = timing.applied - delays.timing.applied
         if estimate.line.timing and np.abs(late).max() < _DELAYS_SETTLED * estimate.line.period:

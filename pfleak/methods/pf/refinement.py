@@ -28,6 +28,7 @@ from pfleak.methods.pf.peaks import other_peaks, refined_peaks
 from pfleak.methods.pf.search import BankSettings, Search, search
 from pfleak.methods.pf.stages import SEARCH_TOLERANCE, each_fitted, fitted, refitted, relearnt, stillest
 from pfleak.methods.pf.uneven_pipe import uneven_pipe
+from pfleak.pipeline.pipeline import calibration_of
 from pfleak.preparation.events import RUPTURE
 from pfleak.preparation.screening import between
 from pfleak.preparation.window import Alarm, Window
@@ -40,6 +41,8 @@ _SLOWER_OPENINGS = (3, 9, 27, 81, 243)
 _READINGS_PER_FRONT = 16
 # No line is uniform, surveyed or modelled better than this share of its length, whatever the noise.
 _CHAINAGE_ERROR = 5e-4
+# What following the batches leaves, whatever the leak's size, by simulation. A calibration measures its own.
+_BATCH_ERROR = 4e-3
 _ROUGH_ERROR = 2e-3  # what coarse readings and unlearnt variances leave out
 _RUPTURE_ERROR = 3e-3  # the same for a leak of the whole flow, whose front is far sharper than the sampling
 
@@ -115,20 +118,24 @@ def estimate_pair(single: Located, alarm: Alarm) -> Located:
     window, alarms = single.window, [alarm._replace(flow=alarm.flow / 2)] * 2
     line, prior, moving = _search_filter(window, alarms)
     one, refined = single.searches[0].hypotheses[0], single.first_leaks[0]
-    lag, apart, share = np.transpose(list(product(_LAGS, np.linspace(0.08, 0.88, 11), (0.3, 0.5, 0.7))))
+    # A leak that fits is itself such a pair, so then only those that open together say anything new.
+    tried = _LAGS if single.misfitting_sensors else _LAGS[:1]
+    lag, apart, share = np.transpose(list(product(tried, np.linspace(0.08, 0.88, 11), (0.3, 0.5, 0.7))))
     hypotheses = np.tile(np.append(one, one[-LEAK.itemsize // 8 :]), (len(apart), 1))
     pairs, lags = line.leaks_of(hypotheses), window.scales.transit * lag[:, None] * [-0.5, 0.5]
     pairs["position"] = refined["position"] + (np.ptp(window.span) * apart * [share - 1, share]).T
     pairs["flow"] = alarm.flow * np.transpose([share, 1 - share])
     # The one leak has stood for both with a slow opening, and its first wave is the first of theirs.
-    opening = np.maximum(math.exp(refined["log_opening"]) - 2 * np.abs(lags), 2 * window.period)
+    spread = window.scales.transit * (np.abs(lag) + apart)[:, None]
+    opening = np.maximum(math.exp(refined["log_opening"]) - spread, 2 * window.period)
     travels = np.vectorize(window.travel_to_sensor)(np.clip(pairs["position"], *window.span))
     delays = lags - (lags + travels).min(axis=1, keepdims=True)
     pairs["opens"], pairs["log_opening"] = alarm.onset + delays + opening / 2, np.log(opening)
     pairs["closes"] = refined["closes"]
     hypotheses = prior.clip(hypotheses)
     gains = moving.gains(line, hypotheses[0])
-    starts = [_cheapest(line, gains, hypotheses[lag == each], 1)[0] for each in _LAGS]
+    count = 1 if len(tried) > 1 else _MOST_STARTS
+    starts = [start for each in tried for start in _cheapest(line, gains, hypotheses[lag == each], count)]
     ends = [each.fit.parameters.copy() for each in each_fitted(line, prior, moving, starts, SEARCH_TOLERANCE)]
     for leaks in map(line.leaks_of, ends):
         leaks.sort(order="position")  # Peaks are compared leak by leak.
@@ -203,8 +210,9 @@ def _model_error(stage: Estimate, alarms: list[Alarm]) -> float:
     # That matters only as far as the leak made a wave.
     opening = float(np.exp(line.leaks_of(stage.fit.parameters)["log_opening"]).min())
     stretched = 0.5 * line.model.reaches.stretch / max(window.scales.transit, opening / _SUDDEN)
+    is_batched = len(window.pipeline.products) > 1 and not calibration_of(window.pipeline)
     return np.ptp(window.span) * math.hypot(
-        _CHAINAGE_ERROR, stretched, _RUPTURE_ERROR * _share(window, alarms)
+        _CHAINAGE_ERROR, stretched, _BATCH_ERROR * is_batched, _RUPTURE_ERROR * _share(window, alarms)
     )
 
 
