@@ -17,7 +17,7 @@ from pfleak.pipeline.pipeline import Pipeline
 from pfleak.preparation.slack import is_slack
 from pfleak.records.traces import Period, Trace
 
-_KNOTS, _HALVINGS = 2000, 24
+_KNOTS, _HALVINGS = 2000, 18
 _SILENT = 30.0  # of a gauge's usual waits, or a historian's heartbeat: it has failed, and is not just steady
 _HEARTBEAT = 900.0
 _HEAD_ERROR = 0.003  # of the pressure that drove it: a gauge's zero, and the survey of the elevation
@@ -86,7 +86,8 @@ class Hole(NamedTuple):
     def lost(self, traces: Sequence[Trace], first: float, last: float) -> Volume:
         """Between two times, without any error of its own `flow`."""
         seconds, line = max(last - first, 0.0), self.line
-        time = first + seconds * (np.arange(_KNOTS) + 0.5) / _KNOTS
+        knots = min(max((len(trace.between(first, last).time) for trace in traces), default=0) + 2, _KNOTS)
+        time = first + seconds * (np.arange(knots) + 0.5) / knots
         if self.coefficient is None or (sides := _Sides(line, traces, self.position, time)).is_blind:
             return Volume(self.flow * seconds, 0.0, 0.0).widened(_ROUGH_FLOW * self.flow * seconds)
         law, doubt = self.coefficient / np.sqrt(self._weights(time)), (self.flow / self.coefficient) ** 2

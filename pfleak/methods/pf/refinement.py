@@ -28,7 +28,6 @@ from pfleak.methods.pf.peaks import other_peaks, refined_peaks
 from pfleak.methods.pf.search import BankSettings, Search, search
 from pfleak.methods.pf.stages import SEARCH_TOLERANCE, each_fitted, fitted, refitted, relearnt, stillest
 from pfleak.methods.pf.uneven_pipe import uneven_pipe
-from pfleak.pipeline.pipeline import calibration_of
 from pfleak.preparation.events import RUPTURE
 from pfleak.preparation.screening import between
 from pfleak.preparation.window import Alarm, Window
@@ -41,8 +40,6 @@ _SLOWER_OPENINGS = (3, 9, 27, 81, 243)
 _READINGS_PER_FRONT = 16
 # No line is uniform, surveyed or modelled better than this share of its length, whatever the noise.
 _CHAINAGE_ERROR = 5e-4
-# What following the batches leaves, whatever the leak's size, by simulation. A calibration measures its own.
-_BATCH_ERROR = 4e-3
 _ROUGH_ERROR = 2e-3  # what coarse readings and unlearnt variances leave out
 _RUPTURE_ERROR = 3e-3  # the same for a leak of the whole flow, whose front is far sharper than the sampling
 
@@ -210,9 +207,8 @@ def _model_error(stage: Estimate, alarms: list[Alarm]) -> float:
     # That matters only as far as the leak made a wave.
     opening = float(np.exp(line.leaks_of(stage.fit.parameters)["log_opening"]).min())
     stretched = 0.5 * line.model.reaches.stretch / max(window.scales.transit, opening / _SUDDEN)
-    is_batched = len(window.pipeline.products) > 1 and not calibration_of(window.pipeline)
     return np.ptp(window.span) * math.hypot(
-        _CHAINAGE_ERROR, stretched, _BATCH_ERROR * is_batched, _RUPTURE_ERROR * _share(window, alarms)
+        _CHAINAGE_ERROR, stretched, _RUPTURE_ERROR * _share(window, alarms)
     )
 
 
