@@ -54,6 +54,7 @@ nav:
       - classic-methods.md
       - detection.md
       - archives.md
+      - calibration.md
   - Plan and study:
       - Planning: planning.md
       - simulation.md
