@@ -7,8 +7,10 @@ from pfleak.errors import FitError, MethodError, PfleakError, PipelineError, Rec
 
 if TYPE_CHECKING:
     from pfleak import datasets, estimation
+    from pfleak.archive.balance import balance
     from pfleak.archive.calibrate import calibrate
     from pfleak.archive.scan import scan
+    from pfleak.evaluation.evaluate import evaluate
     from pfleak.hydraulics.simulator.simulate import simulate
     from pfleak.methods.live.monitor import Monitor, detect
     from pfleak.methods.locate import locate
@@ -41,12 +43,14 @@ __all__ = [
     "RecordError",
     "Result",
     "SettingError",
+    "balance",
     "calibrate",
     "compare",
     "compress",
     "datasets",
     "detect",
     "estimation",
+    "evaluate",
     "inject",
     "limits",
     "locate",
@@ -65,10 +69,12 @@ _HOMES = {
     "Pipeline": "pipeline.pipeline",
     "Record": "records.record",
     "Result": "methods.result",
+    "balance": "archive.balance",
     "calibrate": "archive.calibrate",
     "compare": "studies.compare",
     "compress": "signals.compressed",
     "detect": "methods.live.monitor",
+    "evaluate": "evaluation.evaluate",
     "inject": "studies.inject",
     "limits": "studies.limits",
     "locate": "methods.locate",

@@ -1,6 +1,7 @@
 """`calibrate`: what a line's own operation teaches of it."""
 
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 from pfleak.archive.learning import REMEMBERED_DAYS, calibrations
@@ -10,6 +11,7 @@ from pfleak.detection.detector import FALSE_ALARMS_PER_YEAR
 from pfleak.errors import FitError, RecordError
 from pfleak.pipeline.calibration import Calibration
 from pfleak.pipeline.pipeline import PipelineLike, as_pipeline
+from pfleak.records.moments import Moment
 
 _MANOEUVRES = 30  # their errors are then mostly the model's, which more would not lessen
 
@@ -20,6 +22,8 @@ def calibrate(
     *,
     n_jobs: int | None = None,
     progress: bool = True,
+    between: tuple[Moment | None, Moment | None] | None = None,
+    exclude: str | Sequence[str] = (),
     **read_options: Any,
 ) -> Calibration:
     """Learn a line's friction and wave speeds, its sensors' errors, and how its equipment answers a wave.
@@ -32,6 +36,7 @@ def calibrate(
         pipeline: A `Pipeline`, or the path of its file.
         n_jobs: Local processes, counted as in joblib. The result does not depend on it.
         progress: Whether to show progress on standard error.
+        between, exclude: As for `pfleak.scan`.
         **read_options: Those of `pfleak.read`.
 
     Raises:
@@ -39,7 +44,7 @@ def calibrate(
         RecordError: They cannot be read, or hold no stretch without a leak.
     """
     work = Workplace(None, n_jobs, None, progress)
-    lines = work.lines(data, as_pipeline(pipeline), read_options, calibrate)
+    lines = work.lines(data, as_pipeline(pipeline), read_options, calibrate, exclude, between)
     with work.opened() as (folder, cache):
         (scanned,) = watch_lines(lines, folder.store, cache, FALSE_ALARMS_PER_YEAR)
         if scanned.mistake:

@@ -96,7 +96,7 @@ class ChunkStore:
         chunks, warnings, error = [], list[str](), None
         try:
             for record in records:
-                chunks += [self._write(table, zone_of(record)) for table in _tables(record)]
+                chunks += [self.write(table, zone_of(record)) for table in _tables(record)]
                 warnings += record.warnings
         except RecordError as fault:
             error = fault
@@ -116,7 +116,7 @@ class ChunkStore:
             raise RecordError(f"{source.path or source.name}: it changed during the scan. Scan again.")
         return np.asarray(np.load(path, mmap_mode="r", allow_pickle=False))
 
-    def _write(self, table: Floats, zone: Zone) -> Chunk:
+    def write(self, table: Floats, zone: Zone) -> Chunk:
         name = hashlib.sha256(table.data).hexdigest()[:32]
         path = self.folder / f"{name}.npy"
         if not path.exists():

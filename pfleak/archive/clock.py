@@ -7,6 +7,7 @@ from zoneinfo import ZoneInfo
 from pfleak.preparation.events import Event
 from pfleak.records.clock import EPOCH, moment_at
 from pfleak.records.dates import DAY, MICROSECONDS
+from pfleak.records.moments import moment_text
 from pfleak.records.record import Record
 
 # A zone is its name, its offset in seconds, or one of these two.
@@ -59,6 +60,9 @@ class Clock:
             return None
         moment = moment_at(self.origin + round(seconds * MICROSECONDS))
         return moment if self.tzinfo is None else moment.replace(tzinfo=UTC).astimezone(self.tzinfo)
+
+    def when(self, seconds: float) -> str:
+        return moment_text(self.timestamp(seconds), seconds)
 
     def day(self, seconds: float) -> tuple[date | int, float, float]:
         """The calendar day that holds a time, with its start and its end. Without timestamps, its number.

@@ -84,7 +84,7 @@ def day_streams(stream: Stream) -> list[Stream]:
         while time <= clock.seconds(chunk.last):
             _, first, time = clock.day(time)
             bounds.add((first, time))
-    return [stream.between(first, last) for first, last in sorted(bounds)]
+    return [stream.between(first, last) for first, last in sorted(bounds) if last > 0 and first < stream.last]
 
 
 def tally_job(day: Stream) -> Job:

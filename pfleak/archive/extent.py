@@ -20,7 +20,7 @@ from pfleak.preparation.window import Lengths
 from pfleak.records.record import Record
 from pfleak.records.traces import is_hydraulic
 
-_USUAL_SPEED = 1.0  # m/s, where no meter gives the flow
+USUAL_SPEED = 1.0  # m/s, where no meter gives the flow
 _RESIDENCES = 1.25  # how far the liquid is followed each way: the flow may have been lower than that day's
 _MOST_FOLLOWED_SAMPLES = 200_000  # each way: two days at 1 Hz, and some tens of megabytes
 _NEAR_TRANSITS, _NEAR_SAMPLES = 2, 10  # how far a fit may move the detector's times: by travel and opening
@@ -38,7 +38,7 @@ class Extent(NamedTuple):
     def of(cls, line: Pipeline, day: Day) -> "Extent":
         """At that day's mean flow."""
         metered = [abs(volume) / day.metered for volume in (day.inflow, day.outflow) if volume is not None]
-        flow, legs = min(metered, default=_USUAL_SPEED * line.sections[0].area), 1 + len(line.branches)
+        flow, legs = min(metered, default=USUAL_SPEED * line.sections[0].area), 1 + len(line.branches)
         flow = float(f"{flow:.1g}")  # So rough that more samples of that day seldom change what was cached.
         scales = TimeScales.of(SteadyState(Chain(line), flow * np.eye(legs)[0]))
         lengths, following = Lengths.of(scales, day.shortest_period), 0.0

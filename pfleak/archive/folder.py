@@ -85,18 +85,24 @@ class Folder:
             warnings += self._changed_files(given[name], files)
         return warnings
 
+    def known_events(self) -> list[dict[str, Any]]:
+        """The rows that the last scan here was given."""
+        return list(self._manifest().get("known_events", []))
+
     def fill(
         self,
         scans: Sequence[LineScan],
         tables: Mapping[str, pd.DataFrame],
         settings: Mapping[str, Any],
+        known: Sequence[Mapping[str, Any]],
         excel: bool,
     ) -> None:
         """Write the findings. The manifest says "complete" only while all the files belong together."""
         from pfleak.report.scan import scan_geojson, scan_page
 
         lines = {scanned.line.name: _description(scanned) for scanned in scans}
-        manifest = {"verdict": overall_verdict(scans), "settings": settings, "lines": lines}
+        manifest: dict[str, Any] = {"verdict": overall_verdict(scans), "settings": settings, "lines": lines}
+        manifest |= {"known_events": known} if known else {}
         report, features = scan_page(scans, tables, settings), scan_geojson(scans, tables["leaks"])
         self._write_manifest({"complete": False, **manifest})
         self._write_results(scans)

@@ -1,15 +1,16 @@
 """From `scan`'s arguments to lines, each with its files or samples."""
 
 import os
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from pfleak.archive.chunk_store import Source, in_memory, sources
+from pfleak.detection.triage import Tuning
 from pfleak.errors import PipelineError, RecordError, SettingError, suggestion
 from pfleak.pipeline.calibration import Calibration, as_calibration
-from pfleak.pipeline.pipeline import Pipeline, as_pipeline
+from pfleak.pipeline.pipeline import Pipeline, as_pipeline, without_sensors
 from pfleak.records.files import find_files, reusable
 from pfleak.records.names import matching
 from pfleak.records.read import read
@@ -18,13 +19,21 @@ from pfleak.records.record import Record
 
 @dataclass(frozen=True)
 class ArchivedLine:
-    """A line to scan. `record` holds its samples if they were given in memory."""
+    """A line to scan. `record` holds its samples if they were given in memory.
+
+    The rest is what the user has said of it: the times to scan `between`, the rows of its `known` events, and
+    the sensors that are `excluded` from its `pipeline`.
+    """
 
     name: str
     pipeline: Pipeline
     sources: tuple[Source, ...]
     record: Record | None = None
     calibration: Calibration | None = None
+    between: Any = None
+    known: Sequence[Mapping[str, Any]] = ()
+    tuning: Tuning = field(default_factory=Tuning)
+    excluded: Sequence[str] = ()
 
 
 def named_pipelines(pipeline: Any) -> dict[str, Pipeline]:
@@ -45,16 +54,47 @@ def named_pipelines(pipeline: Any) -> dict[str, Pipeline]:
 
 
 def find_lines(
-    data: Any, pipeline: Any, output: Path | None, options: Mapping[str, Any]
+    data: Any, pipeline: Any, output: Path | None, options: Mapping[str, Any], exclude: Any = ()
 ) -> list[ArchivedLine]:
-    named = named_pipelines(pipeline)
+    named, left_out = _without(named_pipelines(pipeline), exclude)
     if not isinstance(data, Mapping) or _is_arrays(data, named):
         data = dict.fromkeys(named, reusable(data))
     for name in data.keys() - named.keys():
         raise SettingError(f"There is data for {name!r}, but no such line. {suggestion(str(name), named)}")
     for name in named.keys() - data.keys():
         raise SettingError(f"There is no data for the line {name!r}. Give its files under that name.")
-    return [_line(name, line, reusable(data[name]), output, options) for name, line in named.items()]
+    lines = [_line(name, line, reusable(data[name]), output, options) for name, line in named.items()]
+    return [replace(line, excluded=left_out) for line in lines]
+
+
+def _without(named: dict[str, Pipeline], exclude: Any) -> tuple[dict[str, Pipeline], list[str]]:
+    """Each line without those of the sensors that it has. One that no line has is the first line's error."""
+    columns = (
+        list(exclude or ())
+        if isinstance(exclude, Iterable | None) and not isinstance(exclude, str)
+        else [exclude]
+    )
+    has = {name: {sensor.column for sensor in line.sensors} for name, line in named.items()}
+    unknown = [column for column in columns if not any(column in own for own in has.values())]
+    return {
+        name: without_sensors(line, unknown or [column for column in columns if column in has[name]])
+        for name, line in named.items()
+    }, columns
+
+
+def with_known_events(lines: list[ArchivedLine], rows: Sequence[Mapping[str, Any]]) -> list[ArchivedLine]:
+    """A row is of the line that it names or whose sensor it names, or else of them all."""
+    names = [line.name for line in lines]
+    for row in (row for row in rows if len(lines) > 1 and str(row.get("line", names[0])) not in names):
+        raise SettingError(
+            f"{row['']}: there is no line {row['line']!r}. {suggestion(str(row['line']), names)}"
+        )
+    owners = {sensor.column: line.name for line in lines for sensor in line.pipeline.sensors}
+
+    def is_of(row: Mapping[str, Any], name: str) -> bool:
+        return len(lines) == 1 or str(row.get("line", owners.get(row.get("sensor", ""), name))) == name
+
+    return [replace(line, known=[row for row in rows if is_of(row, line.name)]) for line in lines]
 
 
 def with_calibrations(lines: list[ArchivedLine], given: Any) -> list[ArchivedLine]:

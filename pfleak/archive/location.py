@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
+from uuid import uuid4
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -14,7 +15,7 @@ from pfleak.archive.extent import Extent, end_of, events_within, run_on
 from pfleak.archive.stream import Stream
 from pfleak.detection.survey import with_run
 from pfleak.errors import PfleakError
-from pfleak.methods.locate import locate_in
+from pfleak.methods.locate import accepted_options, locate_in, method_function, method_name
 from pfleak.methods.pf.posterior import closing_error
 from pfleak.methods.plain import jsonable
 from pfleak.methods.result import Leak, Result
@@ -38,6 +39,7 @@ def locate_job(
 ) -> Job:
     """The `Result` for one leak among `events`. Its times count from the start of its window."""
     extent = Extent.of(stream.pipeline, day)
+    leak = next(event for event in events if event.number == leak.number)  # as it was before any tuning
     others = [event for event in events if event.kind == "leak" and event is not leak]
     first, last = _window(leak, others, extent)
     notes, baseline = [], None
@@ -63,7 +65,8 @@ def locate_job(
         jsonable((leak, *nearby)),
         extent.near,
         notes,
-        options,
+        # What a user's function does cannot be told from its name, so its results are never reused.
+        {name: uuid4().hex if callable(value) else value for name, value in options.items()},
         [s and s.key() for s in (baseline, rest)],
     )
     return Job(
@@ -147,11 +150,11 @@ class _Locating:
             result = Result(
                 detected=True,
                 warnings=(f"The leak could not be located: {error}",),
-                method="pf",
+                method=method_name(self.options.get("method", "pf")),
                 pipeline=self.window.pipeline,
             )
         leak, warnings = result.leaks[0], (*self.notes, *result.warnings)
-        onset, end = start + (leak.onset or 0.0), end_of(event)
+        onset, end = event.onset if leak.onset is None else start + leak.onset, end_of(event)
         fitted_end, miss = onset + (leak.duration or math.inf), abs(onset - event.onset)
         if leak.position is None:  # Such a fit says nothing sound of the times or the size either.
             leak = replace(leak, leak_flow=event.leak_flow, orifice_coefficient=None, volume=None)
@@ -195,15 +198,19 @@ class _Locating:
         onset = max(self.event.onset, start)
         events = [replace(e, onset=onset) if e.number == self.event.number else e for e in self.events]
         run = run_on(record, start, events)
+        method = self.options.get("method", "pf")
+        accepted = accepted_options(method_function(method), method_name(method), ())
         options = self.options | {"between": (onset - start, onset - start)}
         rank = sum(event.kind == "leak" and event.number < self.event.number for event in run.events)
-        if self.baseline:
+        if self.baseline and "baseline" in accepted:
             before, first = self.baseline.record()
             earlier = run_on(before, first, self.events)
             options, rank = self.options | {"onset": 0.0, "baseline": with_run(before, earlier)}, 0
-        result = locate_in(
-            record, with_calibration(self.window.pipeline, self.calibration), "pf", options, run
-        )
+        options = {name: value for name, value in options.items() if name in accepted}
+        line = with_calibration(self.window.pipeline, self.calibration)
+        result = locate_in(record, line, method, options, run)
+        if method != "pf" and result.leaks:  # Other methods need not list every alarm.
+            rank = int(np.argmin([abs(start + (leak.onset or 0.0) - onset) for leak in result.leaks]))
         if rank >= len(result.leaks):
             reason = f" {result.warnings[0]}" if result.verdict == "cannot tell" else ""
             raise PfleakError(f"the samples around it do not show it.{reason}")

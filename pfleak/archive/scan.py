@@ -3,21 +3,26 @@
 import os
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from pfleak.archive.inputs import with_calibrations
+from pfleak.archive.inputs import with_calibrations, with_known_events
 from pfleak.archive.reading import plain_options
 from pfleak.archive.stages import locate_leaks, overall_verdict, watch_lines
 from pfleak.archive.tables import tables
 from pfleak.archive.workplace import Workplace
 from pfleak.detection.detector import FALSE_ALARMS_PER_YEAR
+from pfleak.detection.known_events import known_rows
+from pfleak.detection.triage import Amount, Tuning
 from pfleak.errors import SettingError
 from pfleak.methods.live.monitor import Monitor
+from pfleak.methods.locate import Method, method_function, method_name
 from pfleak.pipeline.calibration import CalibrationLike
 from pfleak.pipeline.pipeline import PipelineLike
+from pfleak.records.moments import Moment
 from pfleak.settings import require_count
 
 
@@ -34,6 +39,13 @@ def scan(
     false_alarms_per_year: float = FALSE_ALARMS_PER_YEAR,
     seed: int = 0,
     calibration: CalibrationLike | Mapping[str, CalibrationLike] | None = None,
+    method: str | Method = "pf",
+    between: tuple[Moment | None, Moment | None] | None = None,
+    known_events: Any = None,
+    least_flow: Amount = None,
+    least_volume: Amount = None,
+    least_duration: Amount = None,
+    exclude: str | Sequence[str] = (),
     **read_options: Any,
 ) -> pd.DataFrame:
     """Find and locate every leak in an archive, in bounded memory. See docs/archives.md.
@@ -56,6 +68,11 @@ def scan(
         seed: For the filter bank.
         calibration: What `pfleak.calibrate` has learnt, or its file; for several lines, by name. With or
             without one, the scan learns each line as it goes.
+        method: What places each leak; see `pfleak.locate`.
+        between: The first and the last time to scan, in seconds or by the clock. Either may be None.
+        known_events: A table of periods, or its file. They are listed with their notes, and not as leaks.
+            `output` remembers them, until others or an empty list are given.
+        least_flow, least_volume, least_duration, exclude: As for `pfleak.Monitor`.
         **read_options: Those of `pfleak.read`.
 
     Returns:
@@ -68,21 +85,33 @@ def scan(
         SettingError: `output` is not a scan's folder, or holds a scan that this one does not extend.
     """
     require_count("seed", seed, 0)
-    path = _output_path(output, {"excel": excel, "overwrite": overwrite})
+    path = output_path(output, {"excel": excel, "overwrite": overwrite})
     work = Workplace(path, n_jobs, scheduler, progress)
-    lines = with_calibrations(work.lines(data, pipeline, read_options, scan), calibration)
+    method_function(method)
+    lines = with_calibrations(work.lines(data, pipeline, read_options, scan, exclude, between), calibration)
+    lines = [
+        replace(x, tuning=Tuning.of(x.pipeline, least_flow, least_volume, least_duration)) for x in lines
+    ]
+    known = known_rows(known_events, "known_events")
     for line in lines:
         Monitor(line.pipeline, false_alarms_per_year=false_alarms_per_year)  # Refuse before any work.
-    method: dict[str, Any] = {"false_alarms_per_year": float(false_alarms_per_year), "seed": int(seed)}
-    settings = method | plain_options(read_options)
+    options: dict[str, Any] = {"false_alarms_per_year": float(false_alarms_per_year), "seed": int(seed)}
+    settings = options | plain_options(read_options)
+    if method != "pf":
+        options["method"], settings["method"] = method, method_name(method)
+    if between is not None:
+        settings["between"] = str(between)
 
     with work.opened() as (folder, cache):
         notes = [] if overwrite else folder.compare(lines, settings)
-        scans = watch_lines(lines, folder.store, cache, method["false_alarms_per_year"])
-        locate_leaks(scans, cache, method, keep=path is not None)
+        known = folder.known_events() if known_events is None and not overwrite else known
+        scans = watch_lines(
+            with_known_events(lines, known), folder.store, cache, float(false_alarms_per_year)
+        )
+        locate_leaks(scans, cache, options, keep=path is not None)
         found = tables(scans)
         if path is not None:
-            folder.fill(scans, found, settings, excel)
+            folder.fill(scans, found, settings, known, excel)
             cache.prune()
 
     for scanned in scans:
@@ -94,7 +123,7 @@ def scan(
     return found["leaks"]
 
 
-def _output_path(output: Any, needing_it: Mapping[str, bool]) -> Path | None:
+def output_path(output: Any, needing_it: Mapping[str, bool]) -> Path | None:
     if output is None:
         for name in filter(needing_it.get, needing_it):
             raise SettingError(f"{name} applies to an output folder. Give one with output (--output).")

@@ -19,7 +19,11 @@ from pfleak.archive.learning import calibrations
 from pfleak.archive.location import locate_job
 from pfleak.archive.reading import read_lines, without_strays
 from pfleak.archive.stream import Blank, Stream
+from pfleak.detection.detector import Detector
+from pfleak.detection.known_events import KnownPeriod, known_periods
+from pfleak.detection.ledger import Ledger
 from pfleak.detection.survey import DetectorRun, run_over
+from pfleak.detection.triage import listed
 from pfleak.detection.unwatched import (
     MOSTLY,
     NOTABLE,
@@ -30,7 +34,6 @@ from pfleak.detection.unwatched import (
     unwatched_warning,
 )
 from pfleak.errors import RecordError
-from pfleak.methods.live.monitor import Monitor
 from pfleak.methods.plain import jsonable
 from pfleak.methods.result import Result, Verdict
 from pfleak.pipeline.calibration import Calibration, aged
@@ -40,6 +43,7 @@ from pfleak.preparation.calibrated_line import OPENING_ROWS, calibrated
 from pfleak.preparation.events import Event
 from pfleak.preparation.time_axis import brevity_warning, check_time_axis, too_brief
 from pfleak.records.dates import DAY, HOUR
+from pfleak.records.moments import period_from
 from pfleak.records.quality import DOUBTFUL_CODE
 from pfleak.records.record import Record
 from pfleak.records.request import IDLE_OPTION, READ_OPTIONS
@@ -48,7 +52,7 @@ from pfleak.records.strays import STRAY_ROWS
 from pfleak.records.zones import could_be_change, skipped_hour
 
 _LEAST_COVERAGE = 0.5
-_MANOEUVRES_A_DAY = 2  # each costs about as much as placing a leak
+MANOEUVRES_A_DAY = 2  # each costs about as much as placing a leak
 
 
 @dataclass
@@ -60,6 +64,8 @@ class LineScan:
         blindness: Why finding no leak would be no evidence.
         smallest_leak: With "no leak", the least that would have been found towards the end, m³/s.
         calibration: What had been learnt of the line by its end.
+        listed: The `events` as the user's known `periods` and tuning class them.
+        balance: The rows of a `Ledger`.
     """
 
     line: ArchivedLine
@@ -73,10 +79,18 @@ class LineScan:
     blindness: str | None = None
     smallest_leak: float | None = None
     calibration: Calibration | None = None
+    periods: list[KnownPeriod] = field(default_factory=list)
+    listed: list[Event] = field(default_factory=list)
+    balance: Sequence[Sequence[float]] = ()
 
     @property
     def leaks(self) -> list[Event]:
-        return [event for event in self.events if event.kind == "leak"]
+        return [event for event in self.listed if event.kind == "leak"]
+
+    @property
+    def worked_on(self) -> tuple[Blank, ...]:
+        columns = {sensor.column for sensor in self.line.pipeline.sensors}
+        return tuple(Blank(str(p.sensor), p.first, p.last) for p in self.periods if p.sensor in columns)
 
     @property
     def verdict(self) -> Verdict:
@@ -111,7 +125,7 @@ def watch_lines(
         without_strays(held_across_files(line, ChunkStore(store, line.pipeline), cache))
         for line in read_lines(lines, store, cache)
     ]
-    scans = [LineScan(line, Stream.of(ChunkStore(store, line.pipeline), line.sources)) for line in lines]
+    scans = [_begun(line, store) for line in lines]
     _tally(scans, cache)
     for scanned in scans:
         scanned.warnings = _doubts(scanned)
@@ -123,12 +137,31 @@ def watch_lines(
             scanned.stream, scanned.days, run.oddities, false_alarms_per_year, cache
         )
         scanned.events = [event for event in run.events if not scanned.mistake or event.leak_flow is None]
-        scanned.smallest_leak = run.smallest_leak
+        stream, line = scanned.stream, scanned.line
+        scanned.listed = listed(
+            scanned.events,
+            stream.last,
+            line.tuning,
+            scanned.periods,
+            line.pipeline.transit_time,
+            stream.clock.timestamp,
+        )
+        scanned.smallest_leak, scanned.balance = run.smallest_leak, run.balance
         _note_unwatched(scanned, run)
         scanned.warnings += [*_lost_sensors(scanned), *_skipped_hours(scanned)]
-        scanned.stream = replace(scanned.stream, blanks=_frozen(scanned.events))
+        scanned.stream = stream.with_blanks(stream.blanks + _frozen(scanned.events))
     _tally(scans, cache)  # Only the days with a frozen sensor are done again.
     return scans
+
+
+def _begun(line: ArchivedLine, store: Path) -> LineScan:
+    stream = Stream.of(ChunkStore(store, line.pipeline), line.sources)
+    if line.between is not None:
+        stream = stream.cut(*period_from(stream.clock.timestamp(0), line.between, "between"))
+    columns = [sensor.column for sensor in line.pipeline.sensors]
+    periods = known_periods(line.known, stream.clock.timestamp(0), [*columns, *line.excluded])
+    scanned = LineScan(line, stream, periods=periods)
+    return replace(scanned, stream=stream.with_blanks(scanned.worked_on))
 
 
 def locate_leaks(scans: Sequence[LineScan], cache: Cache, options: dict[str, Any], keep: bool) -> None:
@@ -136,11 +169,13 @@ def locate_leaks(scans: Sequence[LineScan], cache: Cache, options: dict[str, Any
     jobs = []
     for s in scans:
         times = [leak.onset for leak in s.leaks] + [s.stream.last] * (keep and not s.mistake)
-        learnt = calibrations(s.stream, s.days, s.events, times, cache, _MANOEUVRES_A_DAY)
+        learnt = calibrations(s.stream, s.days, s.events, times, cache, MANOEUVRES_A_DAY)
         s.calibration = learnt.pop() if len(learnt) > len(s.leaks) else None
         jobs.append(
             [
-                locate_job(s.stream, leak, s.events, s.day_at(leak.onset), options, _better(s, leak, own))
+                locate_job(
+                    s.stream, leak, s.events, s.day_at(leak.onset), options, best_calibration(s, leak, own)
+                )
                 for leak, own in zip(s.leaks, learnt, strict=True)
             ]
         )
@@ -150,7 +185,7 @@ def locate_leaks(scans: Sequence[LineScan], cache: Cache, options: dict[str, Any
             scanned.smallest_leak = None
 
 
-def _better(scanned: LineScan, leak: Event, learnt: Calibration | None) -> Calibration | None:
+def best_calibration(scanned: LineScan, leak: Event, learnt: Calibration | None) -> Calibration | None:
     """The calibration that was given, until the archive itself has taught as much."""
     given = scanned.line.calibration
     if given and not (leak.onset > 0 and learnt and learnt.calms >= given.calms):
@@ -186,7 +221,7 @@ def _detector_runs(scans: Sequence[LineScan], cache: Cache, rate: float) -> Iter
     def job(scanned: LineScan, reached: Callable[[float], Any] | None = None) -> Job:
         stream, given = scanned.stream, scanned.line.calibration
         line = with_calibration(stream.pipeline, given and aged(given, stream.clock.timestamp(0)))
-        key = stream.key("detect", rate, given and given.model_dump(mode="json"))
+        key = stream.key("detect and balance", rate, given and given.model_dump(mode="json"))
         return Job(key, partial(_watched, stream, line, rate, reached))
 
     streams = [scanned.stream for scanned in scans]
@@ -214,8 +249,8 @@ def _watched(
             if reached:
                 reached(batch.origin + batch.duration)
 
-    monitor = Monitor(line, false_alarms_per_year=rate, positions=False)
-    run = run_over(monitor, line, batches())
+    ledger = Ledger(stream.last)
+    run = run_over(Detector(line, rate, ledger=ledger), line, batches())._replace(balance=ledger.rows)
     return [list(map(jsonable, run.events)), *run[1:]]
 
 
@@ -230,7 +265,7 @@ def _note_unwatched(scanned: LineScan, run: DetectorRun) -> None:
     gaps = [*(Gap(*gap) for day in scanned.days for gap in day.still), *gaps_in(run)]
     scanned.unwatched = unwatched(pipeline, gaps, span)
     if (share := share_of(scanned.unwatched, span)) > NOTABLE:
-        scanned.warnings.insert(0, unwatched_warning(scanned.unwatched, span))
+        scanned.warnings.insert(0, unwatched_warning(scanned.unwatched, span, scanned.stream.clock.when))
     if brief := too_brief(samples, span, pipeline):
         scanned.warnings.insert(0, brevity_warning(samples, span))
     scanned.blindness = scanned.warnings[0] if brief or share > MOSTLY else None
@@ -249,9 +284,7 @@ def _lost_sensors(scanned: LineScan) -> Iterator[str]:
     """Those that never came back. A tag that is renamed looks the same."""
     for event in scanned.events:
         if event.fault in ("dropout", "frozen") and event.sensor and event.end is None:
-            since = (
-                event.onset_time.isoformat(" ", "seconds") if event.onset_time else f"{event.onset:,.0f} s"
-            )
+            since = scanned.stream.clock.when(event.onset)
             cause = (
                 "If its tag was renamed, give it one name in every file."
                 if event.fault == "dropout"

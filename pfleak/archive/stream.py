@@ -11,7 +11,7 @@ from pfleak.archive.cache import digest
 from pfleak.archive.chunk_store import Chunk, ChunkStore, Source, as_record
 from pfleak.archive.clock import LOCAL, SECONDS, Clock
 from pfleak.arrays import Floats
-from pfleak.errors import RecordError
+from pfleak.errors import RecordError, SettingError
 from pfleak.pipeline.pipeline import Pipeline
 from pfleak.records.dates import MICROSECONDS
 from pfleak.records.record import Record
@@ -67,6 +67,18 @@ class Stream:
         chunks = tuple(pair for pair in self.chunks if pair[0].first < high and pair[0].last >= low)
         blanks = tuple(blank for blank in self.blanks if blank.first < last and blank.last > first)
         return replace(self, chunks=chunks, first=first, last=last, blanks=blanks)
+
+    def with_blanks(self, blanks: Sequence[Blank]) -> "Stream":
+        return replace(self, blanks=tuple(blanks))
+
+    def cut(self, first: float, last: float) -> "Stream":
+        """The samples from `first` to `last`, as an archive of their own whose clock starts with them."""
+        part = self.between(first, last + 1 / MICROSECONDS)
+        if part.last <= part.first or (table := next(part._tables([]), None)) is None:
+            span = f"{self.clock.when(0)} to {self.clock.when(self.last)}"
+            raise SettingError(f"between: there are no samples then. The data run from {span}.")
+        clock = Clock(int(table[0, 0]), self.clock.zone)
+        return Stream(self.store, clock, part.chunks, 0.0, part.last - self.clock.seconds(clock.origin))
 
     def key(self, *task: Any) -> str:
         """A digest of these samples, their line, and what is asked of them."""

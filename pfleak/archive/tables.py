@@ -22,6 +22,7 @@ _COLUMNS: dict[str, dict[str, Any]] = {
     "events": {
         "line": str, "onset_time": None, "onset": float, "duration": float, "kind": str, "sensor": str,
         "fault": str, "flow": float, "reason": str, "station": str, "branch": str, "state": str,
+        "volume": float, "note": str,
     },
     "inventory": {
         "line": str, "day": object, "metered": float, "inflow": float, "outflow": float, "imbalance": float,
@@ -113,10 +114,11 @@ def _leak_rows(scanned: LineScan) -> Iterator[Row]:
 
 
 def _event_rows(scanned: LineScan) -> Iterator[Row]:
-    for event in scanned.events:
+    for event in scanned.listed:
         if event.kind != "leak":
             names = {
-                name: getattr(event, name) or "" for name in ("sensor", "fault", "station", "branch", "state")
+                name: getattr(event, name) or ""
+                for name in ("sensor", "fault", "station", "branch", "state", "note")
             }
             yield vars(event) | names | {"duration": _duration(event), "flow": event.leak_flow}
 
@@ -125,8 +127,8 @@ def _inventory_rows(scanned: LineScan) -> Iterator[Row]:
     leaks = [_leak_loss(scanned, leak) for leak in archive_leaks(scanned)]
     offtakes = [
         _loss(scanned, event.onset, _duration(event), event.leak_flow)
-        for event in scanned.events
-        if event.kind == "station offtake"
+        for event in scanned.listed
+        if event.kind in ("station offtake", "known event", "minor loss")
     ]
     for day in scanned.days:
         lost, taken = (

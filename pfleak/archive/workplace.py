@@ -3,6 +3,7 @@
 import tempfile
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -30,20 +31,27 @@ class Workplace:
         self._threads = min(_DEFAULT_THREADS, cpu_count()) if n_jobs is None and scheduler is None else 0
 
     def lines(
-        self, data: Any, pipeline: Any, read_options: Mapping[str, Any], caller: Callable[..., Any]
+        self,
+        data: Any,
+        pipeline: Any,
+        read_options: Mapping[str, Any],
+        caller: Callable[..., Any],
+        exclude: Any = (),
+        between: Any = None,
     ) -> list[ArchivedLine]:
         """Each line with its files. A mistyped option is compared with the `caller`'s own too."""
         for name in read_options:
             require_choice("setting", name, [*READ_OPTIONS, *(caller.__kwdefaults__ or ())])
         Options(**read_options)
         with parallel_config("threading", n_jobs=self._threads or 1):  # for the files' checksums
-            return find_lines(data, pipeline, self._path, read_options)
+            lines = find_lines(data, pipeline, self._path, read_options, exclude)
+        return [replace(line, between=between) for line in lines]
 
     @contextmanager
-    def opened(self) -> Iterator[tuple[Folder, Cache]]:
+    def opened(self, subfolder: str = "") -> Iterator[tuple[Folder, Cache]]:
         with ExitStack() as stack:
             path = self._path or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="pfleak-")))
-            stack.enter_context((folder := Folder(path)).claimed())
+            stack.enter_context((folder := Folder(path / subfolder)).claimed())
             stack.enter_context(threadpool_limits(1))
             stack.enter_context(progress_shown(self._progress))
             stack.enter_context(

@@ -12,10 +12,12 @@ from collections.abc import Sequence
 
 from pfleak import PfleakError, __version__
 from pfleak.cli import (
+    balance,
     calibrate,
     compare,
     demo,
     detect,
+    evaluate,
     init,
     limits,
     locate,
@@ -27,7 +29,21 @@ from pfleak.cli import (
 from pfleak.cli.log import logging_to_stderr
 from pfleak.cli.options import with_flags
 
-_COMMANDS = (demo, locate, detect, monitor, scan, calibrate, simulate, init, compare, limits, reproduce)
+_COMMANDS = (
+    demo,
+    locate,
+    detect,
+    monitor,
+    scan,
+    calibrate,
+    balance,
+    evaluate,
+    simulate,
+    init,
+    compare,
+    limits,
+    reproduce,
+)
 _BAD_INPUT, _INTERRUPTED, _BROKEN_PIPE = 2, 130, 141
 
 

@@ -6,7 +6,7 @@ import logging
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from pfleak.cli.options import add_detection, add_records, detection_settings, read_options
+from pfleak.cli.options import add_detection, add_period, add_records, cut_to_period, read_options
 
 if TYPE_CHECKING:
     from pfleak.detection.survey import DetectorRun
@@ -20,6 +20,7 @@ _log = logging.getLogger(__name__)
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add_records(parser)
+    add_period(parser)
     add_detection(parser)
     parser.add_argument("--json", action="store_true", help="print the events as JSON, and nothing else")
 
@@ -27,27 +28,32 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     import numpy as np
 
-    from pfleak.detection.survey import run_over
-    from pfleak.methods.live.monitor import Monitor
+    from pfleak.detection.detector import FALSE_ALARMS_PER_YEAR
+    from pfleak.detection.known_events import known_periods, known_rows
+    from pfleak.detection.triage import Tuning
+    from pfleak.methods.live.monitor import detected
     from pfleak.methods.plain import jsonable
-    from pfleak.pipeline.calibration import as_calibration
-    from pfleak.pipeline.pipeline import Pipeline
+    from pfleak.pipeline.pipeline import Pipeline, without_sensors
     from pfleak.preparation.bad_readings import without_bad_readings
-    from pfleak.preparation.calibrated_line import calibrated
     from pfleak.preparation.time_axis import check_time_axis
     from pfleak.records.read import read
     from pfleak.tracking.resting import with_inferred_ends
 
-    line = Pipeline.load(arguments.pipeline)
-    record = read(arguments.records, line, **read_options(arguments))
+    whole = Pipeline.load(arguments.pipeline)
+    line = without_sensors(whole, arguments.exclude or ())
+    record = cut_to_period(read(arguments.records, line, **read_options(arguments)), arguments)
     _log.info("Read %d samples over %g s from %s.", len(record), record.duration, record.source)
     period = float(np.median(np.diff(record.time))) if len(record) > 1 else 0.0
     doubts = check_time_axis(record.source, len(record), record.duration, period, line)
     doubts += with_inferred_ends(line, record)[1]
-    settings = detection_settings(arguments)
-    known, stale = calibrated(line, as_calibration(settings.pop("calibration", None), line.to_dict()), record)
-    run, doubts = run_over(Monitor(known, **settings), known, [record]), doubts + stale
-    events = run.events
+    rate = (
+        FALSE_ALARMS_PER_YEAR if arguments.false_alarms_per_year is None else arguments.false_alarms_per_year
+    )
+    tuning = Tuning.of(line, arguments.least_flow, arguments.least_volume, arguments.least_duration)
+    rows, columns = known_rows(arguments.known_events, "--known-events"), [s.column for s in whole.sensors]
+    periods = known_periods(rows, record.start, columns)
+    run, stale = detected(record, line, rate, arguments.positions, arguments.calibration, tuning, periods)
+    events, doubts = run.events, doubts + stale
     _log.info("Events found: %d.", len(events))
     for warning in (*without_bad_readings(record, line).warnings, *doubts, *_blind_spots(record, line, run)):
         _log.warning("%s", warning)
@@ -66,7 +72,11 @@ def _blind_spots(record: "Record", line: "Pipeline", run: "DetectorRun") -> list
     if too_brief(len(record), record.duration, line):
         return [brevity_warning(len(record), record.duration)]
     gaps = unwatched_in(record, line, run)
-    return [unwatched_warning(gaps, record.duration)] if share_of(gaps, record.duration) > NOTABLE else []
+    return (
+        [unwatched_warning(gaps, record.duration, record.when)]
+        if share_of(gaps, record.duration) > NOTABLE
+        else []
+    )
 
 
 def _table(events: Sequence["Event"], units: "DisplayUnits") -> str:
@@ -96,4 +106,5 @@ def _row(event: "Event", units: "DisplayUnits") -> dict[str, str]:
         "Event": (event.fault or event.kind).capitalize(),
         "At": place,
         "Evidence": event.reason,
+        "Note": event.note or "",
     }

@@ -2,12 +2,17 @@
 
 import argparse
 import json
+from typing import Any
 
 from pfleak.cli.options import (
     add_calibration,
+    add_exclude,
+    add_period,
     add_records,
     add_settings,
     check_outputs,
+    cut_to_period,
+    period,
     pipeline_files,
     read_options,
 )
@@ -19,6 +24,7 @@ _OWN_OPTIONS = {
     "method": "--method",
     "baseline": "--baseline",
     "calibration": "--calibration",
+    "exclude": "--exclude",
     "seed": "--seed",
     "n_jobs": "--jobs",
 }
@@ -35,6 +41,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--baseline", metavar="RECORD", help="a leak-free record, for one that leaks from the start"
     )
     add_calibration(parser)
+    add_period(parser)
+    add_exclude(parser)
     parser.add_argument("--seed", type=int, default=0, help="of the random numbers (default 0)")
     parser.add_argument("--jobs", type=int, metavar="N", help="threads to use; -1 for all cores")
     group = parser.add_argument_group("output")
@@ -48,8 +56,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     from pfleak.methods.locate import locate
-    from pfleak.pipeline.pipeline import Pipeline
+    from pfleak.pipeline.pipeline import Pipeline, without_sensors
     from pfleak.records.files import STANDARD_INPUT, find_files
+    from pfleak.records.read import read
+    from pfleak.records.request import READ_OPTIONS
     from pfleak.report.geojson import required_route
 
     settings = dict(arguments.settings)
@@ -64,9 +74,20 @@ def run(arguments: argparse.Namespace) -> None:
     check_outputs(outputs, [*files, arguments.calibration, *pipeline_files(arguments.pipeline)])
 
     options = read_options(arguments) | {"baseline": arguments.baseline, "n_jobs": arguments.jobs}
-    options |= {"calibration": arguments.calibration}
+    options |= {"calibration": arguments.calibration, "exclude": arguments.exclude}
     settings |= {name: value for name, value in options.items() if value is not None}
-    data = arguments.records[0] if len(arguments.records) == 1 else arguments.records
+    data: Any = arguments.records[0] if len(arguments.records) == 1 else arguments.records
+    if period(arguments):
+        whole = read(
+            data,
+            without_sensors(line, arguments.exclude or ()),
+            **{n: settings[n] for n in READ_OPTIONS if n in settings},
+        )
+        data = cut_to_period(whole, arguments)
+        # A baseline is still to be read, and a record has no use for them.
+        settings = (
+            settings if arguments.baseline else {n: v for n, v in settings.items() if n not in READ_OPTIONS}
+        )
     result = locate(data, line, method=arguments.method, seed=arguments.seed, **settings)
     for path, write in zip(outputs, (result.report, result.save, result.to_geojson), strict=True):
         if path is not None:

@@ -3,14 +3,19 @@
 import argparse
 import os
 import re
+import sys
 import tomllib
-from collections.abc import Iterable
-from contextlib import suppress
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pfleak.errors import SettingError
 from pfleak.files import parse_toml
+
+if TYPE_CHECKING:
+    from pfleak.records.record import Record
 
 # Spelt out, since importing them would slow every --help.
 PRESETS = "booster, stations, branches, batches, heated, plastic, bench, lab, fibre, field, trunk, reflection"
@@ -69,11 +74,83 @@ def add_calibration(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--calibration", metavar="FILE", help="what pfleak calibrate or a scan has learnt")
 
 
+def add_exclude(parser: Any) -> None:
+    parser.add_argument(
+        "--exclude", action="append", metavar="COLUMN", help="a sensor to leave out; repeat for more"
+    )
+
+
+def add_period(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--from", dest="first", type=_moment, metavar="TIME", help="in seconds, or like '2025-03-01 08:30'"
+    )
+    parser.add_argument("--to", dest="last", type=_moment, metavar="TIME", help="the last time to look at")
+
+
+def period(arguments: argparse.Namespace) -> tuple[Any, Any] | None:
+    """The argument `between`."""
+    return None if arguments.first is None and arguments.last is None else (arguments.first, arguments.last)
+
+
+def cut_to_period(record: "Record", arguments: argparse.Namespace) -> "Record":
+    if (times := period(arguments)) is None:
+        return record
+    if not len(part := record.between(*times)):
+        span = f"{record.when(0)} to {record.when(record.duration)}"
+        raise SettingError(f"--from, --to: there are no samples then. The data run from {span}.")
+    return part
+
+
+def add_tuning(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group(
+        "tuning", "A loss that these leave without an alarm stays in the events."
+    )
+    group.add_argument(
+        "--known-events", metavar="FILE", help="a table of planned draws, work and dismissed alarms"
+    )
+    group.add_argument("--least-flow", metavar="FLOW", help="worth an alarm, such as '5 m3/h'")
+    group.add_argument("--least-volume", metavar="VOLUME", help="worth an alarm, such as '2 m3'")
+    group.add_argument("--least-duration", metavar="TIME", help="worth an alarm, such as '10 min'")
+    add_exclude(group)
+
+
+def tuning(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The keyword arguments of `add_tuning` that were given."""
+    names = ("known_events", "least_flow", "least_volume", "least_duration", "exclude")
+    return {name: value for name in names if (value := getattr(arguments, name)) is not None}
+
+
+def _moment(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+@contextmanager
+def warnings_printed() -> Iterator[None]:
+    """The library's warnings, plainly on standard error."""
+    with warnings.catch_warnings(record=True) as notes:
+        warnings.simplefilter("always", UserWarning)
+        yield
+    for note in notes:
+        print(f"Warning: {with_flags(str(note.message))}", file=sys.stderr)
+
+
+def record_files(arguments: argparse.Namespace) -> list[str]:
+    """The records' and the pipeline's files, which no output may replace."""
+    from pfleak.records.files import STANDARD_INPUT, find_files
+
+    files = [file for record in arguments.records if record != STANDARD_INPUT for file in find_files(record)]
+    return [*map(str, files), *map(str, pipeline_files(arguments.pipeline))]
+
+
 def add_detection(parser: argparse.ArgumentParser) -> None:
     """What `detect` and `monitor` both take."""
     parser.add_argument("--pipeline", required=True, metavar="FILE", help="the line's TOML file")
     add_false_alarms(parser)
     add_calibration(parser)
+    add_tuning(parser)
     parser.add_argument(
         "--no-positions", dest="positions", action="store_false", help="do not place the leaks; quicker"
     )
@@ -87,7 +164,7 @@ def detection_settings(arguments: argparse.Namespace) -> dict[str, Any]:
     settings = {
         name: getattr(arguments, name) for name in ("false_alarms_per_year", "positions", "calibration")
     }
-    return {name: value for name, value in settings.items() if value is not None}
+    return {name: value for name, value in settings.items() if value is not None} | tuning(arguments)
 
 
 def with_flags(message: str) -> str:

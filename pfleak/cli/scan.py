@@ -6,7 +6,16 @@ import sys
 import warnings
 from collections.abc import Container
 
-from pfleak.cli.options import add_false_alarms, add_records, read_options, with_flags
+from pfleak.cli.options import (
+    add_false_alarms,
+    add_period,
+    add_records,
+    add_tuning,
+    period,
+    read_options,
+    tuning,
+    with_flags,
+)
 from pfleak.errors import SettingError
 
 
@@ -19,7 +28,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="the line's TOML file; repeat for several, and write a line's own records as NAME=RECORD",
     )
+    add_period(parser)
     add_false_alarms(parser)
+    add_tuning(parser)
+    parser.add_argument("--method", default="pf", help="what places each leak (default pf)")
     parser.add_argument(
         "--calibration",
         action="append",
@@ -61,6 +73,9 @@ def run(arguments: argparse.Namespace) -> None:
             excel=arguments.excel,
             overwrite=arguments.overwrite,
             seed=arguments.seed,
+            method=arguments.method,
+            between=period(arguments),
+            **tuning(arguments),
             calibration=_calibrations(arguments.calibration, lines),
             **{name: value for name, value in options.items() if value is not None},
         )

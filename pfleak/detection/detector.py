@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from pfleak.arrays import Floats
+from pfleak.detection.ledger import Ledger
 from pfleak.detection.referee import Referee
 from pfleak.detection.standing_leak import opening_leaks
 from pfleak.detection.stream_parser import StreamParser
@@ -32,6 +33,7 @@ class Detector:
 
     Args:
         follower: Makes something that is shown the line's past at rows of its choosing.
+        ledger: Is given the balance as it goes.
     """
 
     def __init__(
@@ -40,6 +42,7 @@ class Detector:
         false_alarms_per_year: float,
         follower: FollowerMaker | None = None,
         calibration: CalibrationLike | None = None,
+        ledger: Ledger | None = None,
     ) -> None:
         if not (
             isinstance(false_alarms_per_year, int | float | np.number)
@@ -55,7 +58,7 @@ class Detector:
         self._log = Log()
         self._opening = np.empty(0), np.empty((0, len(self._layout.pipeline.sensors)))
         self._watch: Watch | None = None
-        self._finished = False
+        self._finished, self._ledger = False, ledger
 
     def update(self, samples: Any) -> list[Event]:
         """Take the next samples, and return the events that they raise or revise.
@@ -69,7 +72,7 @@ class Detector:
         """
         if self._finished:
             raise SettingError("This Monitor has finished. Make a new one for further samples.")
-        time, values = self._parser.parse(samples)
+        time, values = self._parsed(samples)
         self._take(time, without_zero_rows(values, self._layout.pipeline), final=False)
         return self._reports()
 
@@ -79,6 +82,9 @@ class Detector:
             self._finished = True
             self._take(self._opening[0][:0], self._opening[1][:0], final=True)
         return self._reports()
+
+    def _parsed(self, samples: Any) -> tuple[Floats, Floats]:
+        return self._parser.parse(samples)
 
     def _take(self, time: Floats, values: Floats, final: bool) -> None:
         if self._watch is None:
@@ -92,7 +98,13 @@ class Detector:
             if checked:
                 self._check(time[:checked], values[:checked])
             self._watch = Watch(
-                self._layout, time[:length], values[:length], self._log, self._rate, self._follower
+                self._layout,
+                time[:length],
+                values[:length],
+                self._log,
+                self._rate,
+                self._follower,
+                self._ledger,
             )
         for first in range(0, len(time), _PIECE):
             self._watch.push(time[first : first + _PIECE], values[first : first + _PIECE])

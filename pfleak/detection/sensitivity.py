@@ -5,6 +5,7 @@ from statistics import NormalDist
 
 import numpy as np
 
+from pfleak.arrays import Floats
 from pfleak.detection.rivals import YEAR
 from pfleak.preparation.events import RUPTURE
 from pfleak.tracking import kernels
@@ -23,6 +24,11 @@ def alarm_sigmas(false_alarms_per_year: float, period: float) -> float:
     5.4
     """
     return -NormalDist().inv_cdf(min(false_alarms_per_year * period / YEAR, 0.5))
+
+
+def smallest_leak(sigmas: float, information: Floats, flow: Floats) -> Floats:
+    """The lasting leak that is found nine times in ten, given the `information` of the keenest trial leak."""
+    return np.maximum((sigmas + _MOSTLY) / np.sqrt(information), _LEAST * np.abs(flow))
 
 
 class Sensitivity:
@@ -58,10 +64,12 @@ class Sensitivity:
             if information > least:
                 if alive.sum() < 3 and is_timed:
                     continue
-                noise = (self.sigmas + _MOSTLY) / math.sqrt(estimator.figure(kernels.SENSITIVITY, last))
-                flow = abs(estimator.means(last)[estimator.at.flow])
+                keenest, flow = (
+                    estimator.figure(kernels.SENSITIVITY, last),
+                    estimator.means(last)[estimator.at.flow],
+                )
                 weight = min(last / life, 8) ** 2  # It is still learning at first.
-                self._logs += weight * math.log(max(noise, _LEAST * flow))
+                self._logs += weight * math.log(smallest_leak(self.sigmas, keenest, flow))
                 self._count += weight
             elif not is_timed:
                 start, end = estimator.epochs(np.array([last + 1 - life, last]))["time"].tolist()

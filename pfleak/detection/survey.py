@@ -1,6 +1,7 @@
 """The detector's run over a whole record, which every method starts from."""
 
 from collections.abc import Iterable, Sequence
+from copy import deepcopy
 from dataclasses import replace
 from itertools import chain
 from typing import NamedTuple
@@ -22,6 +23,7 @@ class DetectorRun(NamedTuple):
     oddities: Sequence[float] = ()
     surprise: float = 0.0
     blind: Sequence[tuple[float, float]] = ()
+    balance: Sequence[Sequence[float]] = ()
 
 
 # `locate` and then its method ask about the same record, so each record's run is kept while it lives.
@@ -58,6 +60,11 @@ def run_over(detector: Detector, pipeline: Pipeline, records: Iterable[Record]) 
         return DetectorRun(events)
     keenness = referee.sensitivity
     return DetectorRun(events, keenness.smallest_leak, referee.oddities, referee.surprise, keenness.blind)
+
+
+def run_through_copy(detector: Detector, records: Record | Iterable[Record]) -> list[Event]:
+    """What the detector would report if its stream went on so. It stays as it is."""
+    return run_through(deepcopy(detector), records)
 
 
 def run_through(detector: Detector, records: Record | Iterable[Record]) -> list[Event]:

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -125,13 +125,13 @@ def share_of(gaps: Iterable[Gap], duration: float) -> float:
     return sum(map(_length, gaps)) / duration if duration else 1.0
 
 
-def unwatched_warning(gaps: Sequence[Gap], duration: float) -> str:
+def unwatched_warning(gaps: Sequence[Gap], duration: float, when: Callable[[float], str]) -> str:
     """How long the line went unwatched, and why it did for longest."""
     longest, seconds = max(gaps, key=_length), sum(map(_length, gaps))
     amount = f"{seconds / HOUR:,.1f} h" if seconds >= HOUR else f"{seconds:.4g} s"
     return (
         f"The line went unwatched for {amount}, {share_of(gaps, duration):.0%} of the time. "
-        f"From {longest.first:,.0f} s on, {longest.reason}. Check the sensors and the export."
+        f"From {when(longest.first)} on, {longest.reason}. Check the sensors and the export."
     )
 
 

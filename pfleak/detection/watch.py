@@ -10,6 +10,7 @@ from pfleak.arrays import Floats
 from pfleak.detection.faults import Faults
 from pfleak.detection.health import DROPOUT, STALE, Rows, Screen
 from pfleak.detection.history import NEVER, History
+from pfleak.detection.ledger import Ledger
 from pfleak.detection.line_state import line_state
 from pfleak.detection.referee import Referee
 from pfleak.detection.ticks import LONGEST_FILLED_GAP, Ticker, choose_tick
@@ -58,6 +59,7 @@ class Watch:
         log: Log,
         false_alarms: float,
         follower: FollowerMaker | None,
+        ledger: Ledger | None,
     ) -> None:
         self._layout, transit = layout, layout.pipeline.transit_time
         self._meters, again = (MeterCorrection(layout.pipeline, values, standard=False) for _ in range(2))
@@ -85,7 +87,7 @@ class Watch:
         log.state_of = partial(line_state, layout, self.estimator)
         self.referee = Referee(layout, history, log, self.estimator, false_alarms)
         self._follower = follower(layout, history, log) if follower else None
-        self._rows, self._time = rows, np.inf
+        self._rows, self._time, self._ledger = rows, np.inf, ledger
 
     def push(self, time: Floats, values: Floats, final: bool = False) -> None:
         """Take the next samples, in SI units and the pipeline's sensor order."""
@@ -101,6 +103,7 @@ class Watch:
         """Judge whatever was waiting for more samples."""
         self.push(np.empty(0), np.empty((0, len(self._layout.pipeline.sensors))), final=True)
         self.referee.finish()
+        self._enter(final=True)
         if self._follower and self._follower.due != NEVER:
             self._follower.look(self._history.stop - 1)
 
@@ -120,6 +123,11 @@ class Watch:
                 self._faults.outage(first + index)
             self._faults.turn(first + index, rows.states[index], rows.readings[index])
         self._advance(self._history.stop)
+        self._enter()
+
+    def _enter(self, final: bool = False) -> None:
+        if self._ledger:
+            self._ledger.note(self._layout, self.estimator, self.referee.sensitivity.sigmas, final)
 
     def _advance(self, stop: int) -> None:
         """Up to the row `stop`."""

@@ -7,6 +7,7 @@ from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from datetime import datetime
 from importlib import import_module
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -26,13 +27,14 @@ from pfleak.methods.result import Result
 from pfleak.methods.verdict import cannot_tell, is_blind, unwatched_result, with_verdict
 from pfleak.methods.volume import with_volume
 from pfleak.pipeline.calibration import CalibrationLike, as_calibration
-from pfleak.pipeline.pipeline import Pipeline, PipelineLike, as_pipeline, with_calibration
+from pfleak.pipeline.pipeline import Pipeline, PipelineLike, as_pipeline, with_calibration, without_sensors
 from pfleak.preparation.bad_readings import without_bad_readings
 from pfleak.preparation.calibrated_line import calibrated
 from pfleak.preparation.meter_mixup import MeterMixup
 from pfleak.preparation.plausibility import check_plausibility
 from pfleak.preparation.screening import screened
 from pfleak.preparation.time_axis import check_time_axis
+from pfleak.records.moments import seconds_from
 from pfleak.records.read import read
 from pfleak.records.record import Record
 from pfleak.records.request import READ_OPTIONS
@@ -55,6 +57,7 @@ def locate(
     seed: int = 0,
     n_jobs: int | None = None,
     calibration: CalibrationLike | None = None,
+    exclude: str | Sequence[str] = (),
     **options: Any,
 ) -> Result:
     """Find the leak in a record: its position with a 95% interval, its flow and its orifice coefficient.
@@ -67,7 +70,9 @@ def locate(
         seed: For the methods that draw random numbers.
         n_jobs: Threads for the filter bank, counted as in joblib. The result does not depend on it.
         calibration: What `pfleak.calibrate` has learnt of this line, or its file.
-        **options: The method's own settings, such as `baseline`, and those of `pfleak.read`.
+        exclude: The columns of sensors to leave out.
+        **options: The method's own settings, such as `baseline`, and those of `pfleak.read`. An `onset` is
+            in seconds from the first sample, or by the clock.
 
     Raises:
         FitError: The record contradicts the pipeline, as with a wrong unit or swapped sensors.
@@ -83,15 +88,17 @@ def locate(
     require_count("seed", seed, 0)
     worker_count(n_jobs)
     read_options = {key: options.pop(key) for key in READ_OPTIONS if key in options}
-    accepted = _accepted_options(method_function(method), method_name(method), options)
+    accepted = accepted_options(method_function(method), method_name(method), options)
     options |= {key: value for key, value in (("seed", seed), ("n_jobs", n_jobs)) if key in accepted}
 
-    line = as_pipeline(pipeline)
+    line = without_sensors(as_pipeline(pipeline), exclude)
     known = as_calibration(calibration, line.to_dict())
     # A record of its own, in case a method that was given a run calls this with another pipeline.
     record = replace(_record(data, line, read_options))
     if options.get("baseline") is not None:
         options["baseline"] = _record(options["baseline"], line, read_options)
+    if options.get("onset") is not None and not isinstance(options["onset"], Real):
+        options["onset"] = seconds_from(record.start, options["onset"], "onset")
     line, doubts = calibrated(line, known, record)
     result = locate_in(record, line, method, options)
     return replace(result, warnings=(*result.warnings, *doubts))
@@ -125,7 +132,7 @@ def locate_in(
         result, events = _answer(function, name, with_run(record, run), raw, line, rate, options), run.events
     found, undecided = traces(record, line), result.verdict == "cannot tell"
     reason = result.warnings[:1] if undecided else ()
-    warnings = [*reason, *warnings, *result.warnings, *_about_unmetered_branches(result, found, line)]
+    warnings = [*reason, *warnings, *result.warnings, *_about_unmetered_branches(result, found, line, record)]
     spans = [
         (leak.onset, leak.onset + (leak.duration or math.inf))
         for leak in result.leaks[:_MOST_PLACED]
@@ -218,7 +225,7 @@ def _answer(
     return with_verdict(result, record, line, None if name == "reflection" else run, unwatched, has_baseline)
 
 
-def _accepted_options(function: Method, name: str, given: Collection[str]) -> list[str]:
+def accepted_options(function: Method, name: str, given: Collection[str]) -> list[str]:
     """The options that `function` declares. Any other in `given` is an error, unless it takes them all."""
     parameters = list(inspect.signature(function).parameters.values())[2:]
     accepted = [parameter.name for parameter in parameters]
@@ -238,7 +245,9 @@ def _record(data: Any, pipeline: Pipeline, read_options: dict[str, Any]) -> Reco
     return read(data, pipeline, **read_options)
 
 
-def _about_unmetered_branches(result: Result, found: Sequence[Trace], pipeline: Pipeline) -> list[str]:
+def _about_unmetered_branches(
+    result: Result, found: Sequence[Trace], pipeline: Pipeline, record: Record
+) -> list[str]:
     metered = {trace.branch for trace in found}
     warnings = []
     for branch in (branch for branch in pipeline.branches if branch.name not in metered):
@@ -250,7 +259,7 @@ def _about_unmetered_branches(result: Result, found: Sequence[Trace], pipeline: 
         for leak in result.leaks:
             low, high = leak.position_interval or (0.0, pipeline.length)
             if max(low - branch.position, branch.position - high) < (high - low) / 2:
-                warnings[-1] += f" The loss from {leak.onset or 0:.0f} s on may be that branch's."
+                warnings[-1] += f" The loss from {record.when(leak.onset or 0)} on may be that branch's."
     return warnings
 
 

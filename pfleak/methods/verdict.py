@@ -24,7 +24,7 @@ def unwatched_result(record: Record, unwatched: Sequence[Gap]) -> Result:
 
 def _reason(record: Record, unwatched: Sequence[Gap]) -> str:
     if unwatched and share_of(unwatched, record.duration) > MOSTLY:
-        return unwatched_warning(unwatched, record.duration)
+        return unwatched_warning(unwatched, record.duration, record.when)
     return brevity_warning(len(record), record.duration)
 
 
@@ -43,7 +43,9 @@ def with_verdict(
 ) -> Result:
     """`result` with its verdict, and the reasons to doubt it. `run` is the detector's, if it applies."""
     share = share_of(unwatched, record.duration)
-    gaps = [unwatched_warning(unwatched, record.duration)] if unwatched and share > NOTABLE else []
+    gaps = (
+        [unwatched_warning(unwatched, record.duration, record.when)] if unwatched and share > NOTABLE else []
+    )
     if result.verdict != "no leak":
         return replace(result, warnings=(*result.warnings, *gaps))
     if is_blind(record, pipeline, unwatched):

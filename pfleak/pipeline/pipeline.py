@@ -2,7 +2,7 @@
 
 import os
 import tomllib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pfleak.arrays import Floats, Ints
-from pfleak.errors import PipelineError, suggestion
+from pfleak.errors import PipelineError, SettingError, suggestion
 from pfleak.files import parse_toml, require_format_version, write_text
 from pfleak.pipeline.calibration import Calibration
 from pfleak.pipeline.display_units import DisplayUnits, UnitChoices
@@ -363,6 +363,23 @@ def as_pipeline(pipeline: PipelineLike) -> Pipeline:
     if isinstance(pipeline, str | os.PathLike):
         return Pipeline.load(pipeline)
     raise PipelineError(f"A {type(pipeline).__name__} is no pipeline. Give a TOML file's path or a Pipeline.")
+
+
+def without_sensors(pipeline: Pipeline, columns: str | Sequence[str] | None) -> Pipeline:
+    """The same line without the sensors that the user has asked to `exclude`."""
+    if isinstance(columns, str) or not isinstance(columns, Iterable | None):
+        columns = [str(columns)]
+    if not (left_out := list(columns or ())):
+        return pipeline
+    known = [sensor.column for sensor in pipeline.sensors]
+    for column in (column for column in left_out if column not in known):
+        raise SettingError(f"exclude: there is no sensor {column!r}. {suggestion(str(column), known)}")
+    if not (kept := [sensor for sensor in pipeline.sensors if sensor.column not in left_out]):
+        raise SettingError("exclude: no sensor would be left. Keep some.")
+    fewer = copy(pipeline)
+    vars(fewer).pop("conversions", None)
+    vars(fewer).update(sensors=tuple(kept), display_units=pipeline.display_units)
+    return fewer
 
 
 def calibration_of(pipeline: Pipeline) -> Calibration | None:

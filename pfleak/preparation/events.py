@@ -3,12 +3,21 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import datetime
-from typing import Any, Literal, get_args
+from typing import Any, Literal
 
-EventKind = Literal["leak", "pump change", "valve change", "branch change", "station offtake", "sensor fault"]
+EventKind = Literal[
+    "leak",
+    "pump change",
+    "valve change",
+    "branch change",
+    "station offtake",
+    "sensor fault",
+    "known event",
+    "minor loss",
+]
 SensorFault = Literal["spike", "frozen", "dropout", "jump", "settling"]
 LineState = Literal["flowing", "starting", "stopping", "shut in", "slack"]
-OPERATIONS = tuple(kind for kind in get_args(EventKind) if kind not in ("leak", "sensor fault"))
+OPERATIONS = ("pump change", "valve change", "branch change", "station offtake")
 # A leak of this share of the flow is a rupture: the pumps will trip, and the line may run slack.
 RUPTURE = 0.25
 LASTING_FAULTS = ("frozen", "settling", "jump")
@@ -37,6 +46,7 @@ class Event:
         fault: For a sensor fault, its kind.
         reason: The evidence in a sentence.
         evidence: The evidence in figures, by name, in SI units.
+        note: For a known event, the user's own words on it.
         number: Counts the events of one run. A later report with the same number replaces the earlier.
     """
 
@@ -58,6 +68,7 @@ class Event:
     position_interval: tuple[float, float] | None = None
     volume: float | None = None
     volume_interval: tuple[float, float] | None = None
+    note: str | None = None
 
 
 class Log:

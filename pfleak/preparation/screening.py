@@ -69,7 +69,8 @@ def screened(record: Record, pipeline: Pipeline, events: Sequence[Event]) -> Sou
         if trace.column not in used
     ]
     warnings += [
-        f"{event.sensor} has a fault ({event.fault}) from {event.onset:.0f} s on. That part was left out."
+        f"{event.sensor} has a fault ({event.fault}) from {record.when(event.onset)} on. "
+        "That part was left out."
         for event in events
         if event.fault in LASTING_FAULTS and event.sensor in used
     ]

@@ -13,11 +13,13 @@ from pfleak.errors import RecordError, SettingError, suggestion
 from pfleak.files import replacing
 from pfleak.pipeline.pipeline import Pipeline
 from pfleak.pipeline.sensors import SI_UNITS, Sensor
+from pfleak.records.moments import Moment, moment_text, period_from
 from pfleak.records.names import escaped, sensor_matching, split_unit
 from pfleak.records.stated_units import SAME, conversion_warning, rescaling
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.figure import Figure
 
 Conversions = tuple[tuple[float, float], ...]
 _OTHER_FORMATS = (".xlsx", ".xls", ".ods", ".parquet", ".mat", ".zip", ".tar", ".zst")
@@ -84,8 +86,16 @@ class Record:
         """The clock time `seconds` into the record, or None when it has no timestamps."""
         return timestamp_after(self.start, seconds)
 
-    def between(self, first: float, last: float) -> "Record":
-        """The samples from `first` to `last` seconds, as a record whose time starts at zero."""
+    def when(self, seconds: float) -> str:
+        """That time in words: by the clock, or else in the seconds that its source had."""
+        return moment_text(self.timestamp(seconds), self.origin + seconds)
+
+    def between(self, first: Moment | None, last: Moment | None) -> "Record":
+        """The samples from `first` to `last`, as a record whose time starts at zero.
+
+        Each is seconds from the first sample, a clock time such as "2025-03-01 08:30", or None for no limit.
+        """
+        first, last = period_from(self.start, (first, last), "between")
         rows = slice(np.searchsorted(self.time, first), np.searchsorted(self.time, last, side="right"))
         time = self.time[rows]
         skipped = float(time[0]) if len(time) else 0.0
@@ -127,6 +137,12 @@ class Record:
         stamps = self.time if self.start is None else self.start + pd.to_timedelta(self.time, "s").round("us")
         frame.insert(0, "time", stamps, allow_duplicates=True)
         return frame
+
+    def plot(self) -> "Figure":
+        """Draw the readings: a chart for each kind of sensor, or for each column if it has no units."""
+        from pfleak.report.readings import plot_record
+
+        return plot_record(self)
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """Write `to_frame()` as CSV, whole or not at all; compressed if `path` ends in .gz, .bz2 or .xz."""

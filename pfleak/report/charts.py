@@ -20,13 +20,15 @@ from pfleak.report.axis import Axis, clock_at, clock_label, extent
 from pfleak.report.labels import Label, in_a_row
 from pfleak.report.wording import SECONDS, time_unit, units_of
 
+PACK_LABEL = "Line pack (m³)"
 Marks = tuple[tuple[str, float], ...]
 LEAK_COLOUR, OPERATION_COLOUR, PLAIN_COLOUR = "#b3261e", "#3d4f63", "#808080"
-# Axes in metres, by the label that methods give them: the name to show, and the quantity.
-_METRES = {
+# Axes in SI units, by the label that methods give them: the name to show, and the quantity.
+_SI_AXES = {
     DISTANCE_LABEL: ("Distance from the inlet", "distance"),
     "Position (m)": ("Position", "distance"),
     "Where the echo comes from, m from the inlet": ("Where the echo comes from", "distance"),
+    PACK_LABEL: ("Line pack", "volume"),
     "Head (m)": ("Head", "length"),
     HEAD_CHANGE_LABEL: ("Change of pressure", "pressure"),
     "Height (m)": ("Fall in pressure", "pressure"),
@@ -167,8 +169,8 @@ def _x_limits(panel: Panel, margin: float) -> tuple[float, float]:
 
 def _shown(label: str, units: DisplayUnits) -> tuple[str, float]:
     """An axis's label in the line's units, and how many of the panel's units make one of those."""
-    if label in _METRES:
-        name, quantity = _METRES[label]
+    if label in _SI_AXES:
+        name, quantity = _SI_AXES[label]
         unit = getattr(units, quantity)
         return f"{name} ({unit.name})", unit.size
     if label.endswith("(L/s)"):

@@ -5,8 +5,9 @@ from datetime import datetime
 from typing import Any
 
 from pfleak.preparation.events import Event
+from pfleak.records.moments import moment_text
 from pfleak.report.drawings import Bar
-from pfleak.report.wording import counted, duration_text, moment_text
+from pfleak.report.wording import counted, duration_text
 
 # A year must still be a report that someone reads. The CSV files hold the rest.
 MOST_ROWS = 62
@@ -26,6 +27,7 @@ def event_log(events: Sequence[Event], timestamp: Callable[[float], datetime | N
             "At": event.station or event.branch or event.sensor or "",
             "Line was": event.state or "",
             "Evidence": event.reason,
+            "Note": event.note or "",
         }
         for event in sorted(longest, key=lambda event: event.onset)
     ]
@@ -36,7 +38,7 @@ def event_bars(events: Sequence[Event]) -> list[Bar]:
     """A lane for each kind."""
     bars = []
     for event in sorted(events, key=lambda event: event.kind):
-        lasting = event.kind == "station offtake" or event.fault in ("frozen", "dropout")
+        lasting = event.leak_flow is not None or event.fault in ("frozen", "dropout")
         end = event.end if lasting or event.end is not None else event.onset
         bars.append(Bar(event.kind.capitalize(), event.onset, end, is_leak=False))
     return bars

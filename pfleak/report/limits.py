@@ -32,7 +32,9 @@ def limits_text(limits: Limits) -> str:
         aligned(list(zip(*cells, strict=True))),
         "",
         "The bound is a standard error: a 95% interval reaches twice as far on each side.",
-        "Noise is taken as white. Real sensors wander too: inject leaks into a record to allow for that.",
+        "The smallest leak was tried on the record itself. The other figures take its noise as white."
+        if limits.settings.get("tried_on_record")
+        else "Noise is taken as white. Real sensors wander too: give a record alone to allow for that.",
     ]
     if np.isinf(table.to_numpy()).any():
         lines.append("A dash says that these sensors cannot place, or find, a leak there.")

@@ -3,11 +3,12 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from pfleak.detection.triage import Tuning
 from pfleak.methods.evidence import Coverage
-from pfleak.pipeline.display_units import figure
+from pfleak.pipeline.display_units import DisplayUnits, figure
 from pfleak.pipeline.fluids import Fluid
 from pfleak.pipeline.pipeline import Pipeline
-from pfleak.report.wording import isolated, listed, span_unit
+from pfleak.report.wording import duration_text, isolated, listed, span_unit
 
 _CLEARLY_OUT = 2.0  # standard errors
 
@@ -86,3 +87,14 @@ def pipeline_facts(pipeline: Pipeline) -> dict[str, str]:
 
 def _seconds(seconds: float | None) -> str:
     return f"{seconds:.6g} s" if seconds else ""
+
+
+def tuning_facts(tuning: Tuning, excluded: Sequence[str], units: DisplayUnits) -> dict[str, str]:
+    """What the user has chosen not to hear of. An all-clear says nothing below it."""
+    facts = {
+        "Least flow worth an alarm": tuning.flow and units.flow.text(tuning.flow),
+        "Least volume worth an alarm": tuning.volume and units.volume.text(tuning.volume),
+        "Least duration worth an alarm": tuning.duration and duration_text(tuning.duration),
+        "Sensors left out": ", ".join(excluded),
+    }
+    return {name: text for name, text in facts.items() if text}

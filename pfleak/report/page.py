@@ -15,11 +15,12 @@ from pfleak.hydraulics.orifice import DISCHARGE_COEFFICIENT
 from pfleak.methods.evidence import recorded
 from pfleak.methods.result import Leak, Result
 from pfleak.pipeline.pipeline import Pipeline
+from pfleak.records.moments import moment_text
 from pfleak.records.record import timestamp_after
 from pfleak.report.leak_facts import crew_facts, leak_facts
 from pfleak.report.line_facts import clock_text, pipeline_facts, sensor_rows
 from pfleak.report.summary import search_facts, verdict
-from pfleak.report.wording import duration_text, moment_text
+from pfleak.report.wording import duration_text
 
 FORMAT_VERSION = 1
 Rows = list[dict[str, str]]

@@ -65,6 +65,16 @@ def plot_result(result: Result) -> Figure:
     return figure
 
 
+def stacked_figure(charts: Sequence[Chart]) -> Figure:
+    """Charts against one time axis, one below another."""
+    with themed_figure(10, 2.8 * len(charts) + 0.2) as figure:
+        rows = figure.subplots(len(charts), sharex=True, squeeze=False)[:, 0]
+        for axes, chart in zip(rows, charts, strict=True):
+            draw_chart(axes, chart)
+            axes.label_outer()
+    return figure
+
+
 @contextmanager
 def themed_figure(width: float, height: float) -> Iterator[Figure]:
     """A pyplot figure to draw on in the project's style; sizes in inches."""

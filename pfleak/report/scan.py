@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pfleak import __version__
+from pfleak.archive.balance import balance_of
 from pfleak.archive.daily_totals import PARTS
 from pfleak.archive.stages import LineScan, overall_verdict
 from pfleak.archive.tables import archive_leaks
@@ -18,17 +19,19 @@ from pfleak.methods.evidence import Panel
 from pfleak.methods.plain import finite_pair
 from pfleak.methods.result import Leak, Result, Verdict
 from pfleak.pipeline.display_units import DisplayUnits, Unit, figure
+from pfleak.records.moments import moment_text
 from pfleak.records.traces import Trace, is_hydraulic, trace_of
+from pfleak.report.balance import balance_charts
 from pfleak.report.charts import Chart, chart_of, result_charts
 from pfleak.report.drawings import Bar, timeline
 from pfleak.report.events import MOST_ROWS, event_bars, event_log
 from pfleak.report.geojson import feature_collection
 from pfleak.report.inventory import inventory_rows, unexplained_notice, unexplained_panels
 from pfleak.report.leak_facts import crew_facts, leak_facts, volume_text
-from pfleak.report.line_facts import clock_text, pipeline_facts, sensor_rows
+from pfleak.report.line_facts import clock_text, pipeline_facts, sensor_rows, tuning_facts
 from pfleak.report.page import Figures, Rows, line_drawings, render
 from pfleak.report.summary import CANNOT_TELL
-from pfleak.report.wording import counted, duration_text, flow_text, listed, moment_text, units_of
+from pfleak.report.wording import counted, duration_text, flow_text, listed, units_of
 
 # A year must still be a report that someone reads. The saved results hold the rest.
 _MOST_CHARTED_LEAKS, _MOST_UNFOLDED_LEAKS = 50, 3
@@ -104,6 +107,7 @@ def scan_page(
             {name: table[table["line"] == scanned.line.name] for name, table in tables.items()},
             largest,
             figures,
+            settings.get("method", "pf"),
         )
         for scanned in scans
     ]
@@ -137,12 +141,12 @@ def scan_geojson(scans: Sequence[LineScan], leaks: pd.DataFrame) -> dict[str, An
 
 
 def _line(
-    scanned: LineScan, tables: Mapping[str, pd.DataFrame], largest: list[int], figures: Figures
+    scanned: LineScan, tables: Mapping[str, pd.DataFrame], largest: list[int], figures: Figures, method: str
 ) -> dict[str, Any]:
     pipeline, duration, clock = scanned.line.pipeline, scanned.stream.last, scanned.stream.clock
     units, rows, files = pipeline.display_units, tables["leaks"], tables["files"]
     leaks = dict(zip(rows["leak"], archive_leaks(scanned), strict=True))
-    events = [event for event in scanned.events if event.kind != "leak"]
+    events = [event for event in scanned.listed if event.kind != "leak"]
     bars = [
         *(Bar("Leak", row.onset, row.onset + row.duration) for row in rows.itertuples()),
         *event_bars(events),
@@ -168,6 +172,8 @@ def _line(
             [Bar("Archive", 0.0, duration, is_leak=False), *bars], duration, clock.timestamp(0)
         ),
         "signals": charts(_signal_panels(scanned, leaks)),
+        "balance": figures(balance_charts(balance_of(scanned))),
+        "tuning": tuning_facts(scanned.line.tuning, scanned.line.excluded, units),
         "events": event_log(events, clock.timestamp),
         "inventory": inventory_rows(tables["inventory"], units),
         "drift": charts(unexplained_panels(scanned, tables["inventory"])),
@@ -178,7 +184,7 @@ def _line(
                 f"{count} {status}" for status, count in files["status"].value_counts().items()
             ),
             "Pipeline file": pipeline.file,
-            "Found by": f"pfleak {__version__}, method pf",
+            "Found by": f"pfleak {__version__}, method {method}",
         },
         "file_notes": _file_rows(files),
         "sensors": sensor_rows(pipeline),

@@ -3,7 +3,6 @@
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable
-from datetime import datetime
 
 from pfleak.methods.result import Leak
 from pfleak.pipeline.display_units import DisplayUnits, Unit, decimals, figure
@@ -28,11 +27,6 @@ def duration_text(seconds: float) -> str:
     ('90.0 s', '3.00 h')
     """
     return time_unit(seconds).text(seconds)
-
-
-def moment_text(timestamp: datetime | None, seconds: float) -> str:
-    """By the clock if there is one, or else from the first sample."""
-    return f"{figure(seconds)} s" if timestamp is None else timestamp.isoformat(" ", "seconds")
 
 
 def flow_text(flow: float, units: DisplayUnits) -> str:

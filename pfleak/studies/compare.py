@@ -20,7 +20,7 @@ from pfleak.settings import require_count, worker_count
 from pfleak.studies.plan import Plan
 from pfleak.studies.store import Digests, Store
 from pfleak.studies.study import Study
-from pfleak.studies.trial import COLUMNS, Row, Trial
+from pfleak.studies.trial import COLUMNS, Row, Run, Trial
 
 
 def compare(
@@ -93,7 +93,8 @@ def _rows(trials: Sequence[Trial], store: Store | None, progress: bool) -> tuple
     digest, runs = Digests(), trials[0].runs
     # The labels keep apart two functions that differ only in what a digest leaves out.
     run_keys = [
-        digest((run.cells["method"], run.method, _with_paths(run.options), run.compression)) for run in runs
+        digest((run.cells["method"], run.method, _with_paths(run.options), run.compression, *_revision(run)))
+        for run in runs
     ]
     keys = [digest((trial.cells["scenario"], trial.make, trial.seed, trial.bounds)) for trial in trials]
     done = {key: store.load(key) if store else {} for key in keys}
@@ -118,6 +119,11 @@ def _rows(trials: Sequence[Trial], store: Store | None, progress: bool) -> tuple
         for key, trial in zip(keys, trials, strict=True)
         for name, run in zip(run_keys, runs, strict=True)
     ], reused
+
+
+def _revision(run: Run) -> tuple[int, ...]:
+    """Stored rows that lack it have the delay of the default threshold, and are worked out again."""
+    return (1,) if "false_alarms_per_year" in run.options else ()
 
 
 def _with_paths(options: dict[str, Any]) -> dict[str, Any]:

@@ -13,6 +13,7 @@ from pfleak.hydraulics.simulator.simulate import Simulation
 from pfleak.pipeline.pipeline import PipelineLike, as_pipeline
 from pfleak.pipeline.tables import Metres, Seconds, TomlTable
 from pfleak.pipeline.validation import validated
+from pfleak.records.moments import Moment, seconds_from
 from pfleak.records.read import read
 from pfleak.records.record import Record
 from pfleak.records.traces import Trace, traces
@@ -20,8 +21,9 @@ from pfleak.studies.operating_point import OperatingPoint, samples_before
 from pfleak.studies.signature import reaches_for, signature
 
 OPENING_TIME = 2.0
+INJECTED = "A simulated leak was added"
 _USUAL_SHARE = 0.03
-_PLACES, _ONSETS = (0.05, 0.95), (0.35, 0.6)  # shares of the length, and of the record
+_PLACES, ONSETS = (0.05, 0.95), (0.35, 0.6)  # shares of the length, and of the record
 _STRETCHES, _UNSTEADY = 8, 0.15
 
 
@@ -60,7 +62,7 @@ def inject(
     position: float | str | None = None,
     share: float | None = None,
     leak_flow: float | str | None = None,
-    onset: float | str | None = None,
+    onset: Moment | None = None,
     opening_time: float | str = OPENING_TIME,
     duration: float | str | None = None,
     flow: float | str | None = None,
@@ -80,7 +82,7 @@ def inject(
         position: From the inlet; by default drawn from the middle 90% of the line.
         share: Leak flow over line flow; by default 0.03.
         leak_flow: In place of `share`.
-        onset: When it starts to open; by default drawn from 35–60% of the record.
+        onset: When it starts to open, in seconds or by the clock; by default drawn from 35–60% of the record.
         opening_time: How long it takes to open.
         duration: From the onset until it starts to close; by default it stays open.
         flow: The line's flow; by default the meters', or else from the fall in pressure.
@@ -97,10 +99,11 @@ def inject(
     0.1
     """
     given = {name: value for name, value in locals().items() if name in _Choices.model_fields}
-    choices = validated(_Choices, given, "inject", SettingError)
     line = as_pipeline(pipeline)
     record = read(data, line)
-    place, moment = np.random.default_rng([choices.seed, 3]).uniform(*np.transpose([_PLACES, _ONSETS]))
+    given["onset"] = None if onset is None else seconds_from(record.start, onset, "inject, onset")
+    choices = validated(_Choices, given, "inject", SettingError)
+    place, moment = np.random.default_rng([choices.seed, 3]).uniform(*np.transpose([_PLACES, ONSETS]))
     start = choices.onset or moment * record.duration
     if start >= record.duration > 0:
         raise SettingError(
@@ -136,7 +139,7 @@ def inject(
             # A simulated front that is a little out of step with the real one must not overshoot.
             values[:, index] = np.clip(moved, np.nanmin(readings), np.nanmax(readings))
     truth = replace(simulation.leaks[0], onset=float(start))
-    note = f"A simulated leak was added at {truth.position:.6g} m, from {start:.6g} s on."
+    note = f"{INJECTED} at {truth.position:.6g} m, from {start:.6g} s on."
     # Their remedy is a setting of `simulate` alone.
     own = [
         f"Simulating from that onset: {text.partition(' Raise reaches')[0]}" for text in simulation.warnings

@@ -31,7 +31,7 @@ from pfleak.records.traces import Trace, is_hydraulic, trace_of, traces
 from pfleak.studies.information import information, position_bound, prior_information, white_noise
 from pfleak.studies.inject import OPENING_TIME, LeakChoices, require_pressure
 from pfleak.studies.operating_point import OperatingPoint, samples_before
-from pfleak.studies.threshold import Threshold
+from pfleak.studies.threshold import Backdrop, Threshold
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -107,7 +107,9 @@ def limits(
 ) -> Limits:
     """The Cramér–Rao bound on position, the smallest detectable leak, and the best place for another sensor.
 
-    A bare number is SI, and a string carries its unit. Noise is taken to be white.
+    A bare number is SI, and a string carries its unit. The bound takes noise to be white. The smallest
+    leak is tried on the `record` itself, with its wander, unless there is none, or `noise` or `sample_rate`
+    asks about other instruments.
 
     Args:
         pipeline: A `Pipeline` or the path of its file; or a preset, which brings its own defaults.
@@ -170,13 +172,18 @@ def limits(
     law = {"flow": choices.size(point), "opening_time": choices.opening_time}
     law |= {"duration": choices.leak_duration} if choices.leak_duration else {}
 
+    backdrop = None
+    if measured and quiet is not None and not (noise or choices.sample_rate):
+        backdrop = Backdrop(quiet, line, choices.false_alarms_per_year, time[-1] - start)
     rows, bounds = [], []
     for position in places:
         leak = law | {"position": position}
         own, added = np.split(information(point, leak, start, sensors + extras), [len(sensors)])
         total = own.sum(axis=0) + prior_information(known, own.shape[1])
         bounds.append([position_bound(total + more, line.length) for more in (0, *added)])
-        threshold = Threshold(point, leak, start, sensors, choices.false_alarms_per_year, choices.seed)
+        threshold = Threshold(
+            point, leak, start, sensors, choices.false_alarms_per_year, choices.seed, backdrop
+        )
         possible = threshold.smallest_possible()
         rows.append((position, threshold.smallest_detected(possible), possible))
     settings = {
@@ -188,6 +195,7 @@ def limits(
         "onset": start,
         "leak_flow": law["flow"],
         "opening_time": choices.opening_time,
+        "tried_on_record": backdrop is not None,
     }
     return _gathered(line, rows, np.array(bounds), edges[: len(extras)], settings)
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -11,8 +11,9 @@ import numpy as np
 from pfleak.arrays import Floats
 from pfleak.hydraulics.simulator.grid import best_reaches
 from pfleak.hydraulics.simulator.simulate import Simulation, simulate
+from pfleak.pipeline.damping import damped
 from pfleak.pipeline.pipeline import Pipeline
-from pfleak.records.traces import Trace, is_hydraulic
+from pfleak.records.traces import Trace, instrument_of, is_hydraulic
 from pfleak.studies.liquid_settings import simulated_products
 from pfleak.studies.operating_point import OperatingPoint, least_flow
 
@@ -47,6 +48,15 @@ class Signature:
             np.interp(trace.time - onset, self.simulation.time, column)
             for trace, column in zip(sensors, self.departures.T, strict=True)
         ]
+
+    def damped(self, sensors: Sequence[Trace], line: Pipeline) -> "Signature":
+        """As the transmitters read it, with the damping that is stated or has been learnt."""
+        stated, columns = {sensor.column: sensor.damping for sensor in line.sensors}, []
+        for trace, change in zip(sensors, self.departures.T, strict=True):
+            learnt = (own := instrument_of(line, trace.column)) and own.damping
+            damping = stated[trace.column] or (learnt.value if learnt else 0.0)
+            columns.append(damped(self.simulation.time, np.ascontiguousarray(change), float(damping)))
+        return replace(self, departures=np.column_stack(columns))
 
     def readings(self, sensors: Sequence[Trace], onset: float) -> Floats:
         """The heads and flows themselves, one sensor after another."""

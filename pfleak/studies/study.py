@@ -11,6 +11,7 @@ import pandas as pd
 from pfleak.arrays import Floats
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _RESAMPLES, _AT_ONCE = 2000, 100
@@ -85,6 +86,27 @@ class Study:
         from pfleak.report.study_plot import plot_study
 
         return plot_study(self)
+
+    def plot_error(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the position's error against the leak's size, into `ax` or a new figure.
+
+        Like the two below, it returns the axes, whose `figure.savefig` writes PDF or SVG.
+        """
+        from pfleak.report.study_plot import drawn, error_against_size
+
+        return drawn(error_against_size, self, ax)
+
+    def plot_detection(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the leaks found against the false alarms, with a point for each swept threshold."""
+        from pfleak.report.study_plot import detection_against_false_alarms, drawn
+
+        return drawn(detection_against_false_alarms, self, ax)
+
+    def plot_coverage(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw how often each method's 95% interval held the truth."""
+        from pfleak.report.study_plot import coverage, drawn
+
+        return drawn(coverage, self, ax)
 
     def to_markdown(self) -> str:
         """The summary as a Markdown table."""

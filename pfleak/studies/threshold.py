@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from itertools import islice
 from statistics import NormalDist
@@ -9,25 +10,63 @@ from typing import Any
 
 import numpy as np
 
-from pfleak.arrays import Floats
+from pfleak.detection.detector import Detector
 from pfleak.detection.sensitivity import alarm_sigmas
+from pfleak.detection.survey import run_through_copy
 from pfleak.errors import SettingError
 from pfleak.methods.live.monitor import detect
 from pfleak.pipeline.pipeline import Pipeline
 from pfleak.records.record import Record
 from pfleak.records.traces import Probes, Trace
 from pfleak.studies.information import white_noise
+from pfleak.studies.inject import ONSETS
 from pfleak.studies.operating_point import OperatingPoint
-from pfleak.studies.signature import probe_tables, reaches_for, signature
+from pfleak.studies.signature import Signature, probe_tables, reaches_for, signature
 
 _TRIALS, _MISSES = 10, 1
 _PROBE_SHARE, _LARGEST_SHARE = 0.01, 0.5
 _RESOLUTION = 1.08
+_MARGIN = 1.15  # Ten onsets in one record do not show its worst wander.
+
+
+class Backdrop:
+    """A leak-free record, with the detector as it stands at each of some onsets in it.
+
+    After each, a leak has `lasting` seconds to be found.
+    """
+
+    def __init__(self, record: Record, line: Pipeline, false_alarms_per_year: float, lasting: float) -> None:
+        record, detector, reached = record.in_si(line), Detector(line, false_alarms_per_year), 0.0
+        self._line, self._forks = line, []
+        plain = replace(record, start=None, origin=0.0)
+        for onset in np.linspace(*ONSETS, _TRIALS) * record.duration:
+            if len(before := plain.between(reached, np.nextafter(onset, 0))):
+                detector.update(before)
+            self._forks.append(
+                (float(reached := onset), deepcopy(detector), plain.between(onset, onset + lasting))
+            )
+
+    def shows(self, effect: Signature, sensors: Sequence[Trace]) -> bool:
+        """Whether that leak is found at every onset."""
+        for onset, detector, part in self._forks:
+            values = part.values.copy()
+            for trace, change in zip(sensors, effect.damped(sensors, self._line).departures.T, strict=True):
+                sensor = self._line.sensors[index := part.columns.index(trace.column)]
+                scale = self._line.fluid.specific_weight if sensor.measures == "pressure" else 1.0
+                time = part.origin + part.time - sensor.clock_offset - onset
+                values[:, index] += scale * np.interp(time, effect.simulation.time, change)
+            events = run_through_copy(detector, replace(part, values=values)) if len(part) else []
+            if not any(event.kind == "leak" and event.alarm >= onset for event in events):
+                return False
+        return True
 
 
 @dataclass(frozen=True)
 class Threshold:
-    """Leaks of one place and opening law, but of any size. Sizes are flows in m³/s."""
+    """Leaks of one place and opening law, but of any size. Sizes are flows in m³/s.
+
+    They are tried on the `backdrop`, or else on white noise.
+    """
 
     point: OperatingPoint
     leak: Mapping[str, Any]
@@ -35,6 +74,7 @@ class Threshold:
     sensors: Sequence[Trace]
     false_alarms_per_year: float
     seed: int
+    backdrop: Backdrop | None = None
 
     def smallest_possible(self) -> float:
         """What a matched filter, told the place and time, finds nine times in ten on a steady line.
@@ -42,7 +82,7 @@ class Threshold:
         Its signal-to-noise ratio, √Σ(change/σ)² about each sensor's mean, grows in step with a small leak.
         """
         probe = _PROBE_SHARE * self.point.throughput
-        pairs = zip(self.sensors, self._changes(probe), strict=True)
+        pairs = zip(self.sensors, self._effect(probe).changes(self.sensors, self.onset), strict=True)
         ratio = math.sqrt(sum(len(change) * change.var() / white_noise(t) ** 2 for t, change in pairs))
         needed = alarm_sigmas(self.false_alarms_per_year, self.sensors[0].period) + NormalDist().inv_cdf(
             1 - _MISSES / _TRIALS
@@ -59,13 +99,16 @@ class Threshold:
         while found > _RESOLUTION * missed:
             middle = math.sqrt(missed * found)
             missed, found = (missed, middle) if self._mostly_found(middle) else (middle, found)
-        return found
+        return found * (_MARGIN if self.backdrop else 1.0)
 
     def _mostly_found(self, flow: float) -> bool:
         try:
-            changes = np.column_stack(self._changes(flow))
+            effect = self._effect(flow)
         except SettingError:  # The line cannot feed so large a leak.
             return False
+        if self.backdrop:
+            return self.backdrop.shows(effect, self.sensors)
+        changes = np.column_stack(effect.changes(self.sensors, self.onset))
         line, places = self.point.pipeline, Probes(self.sensors)
         probes = Pipeline.from_dict(line.to_dict() | {"sensor": probe_tables(line, self.sensors)})
         levels = self.point.steady.readings(places) - places.is_head * line.elevation(places.positions)
@@ -81,8 +124,8 @@ class Threshold:
         events = detect(record, line, false_alarms_per_year=self.false_alarms_per_year, positions=False)
         return any(event.kind == "leak" and event.alarm >= self.onset for event in events)
 
-    def _changes(self, flow: float) -> list[Floats]:
+    def _effect(self, flow: float) -> Signature:
         # A front sharper than the sampling looks no different to the detector.
         reaches = reaches_for(self.point.pipeline, max(self.leak["opening_time"], self.sensors[0].period))
         leak, duration = {**self.leak, "flow": flow}, self.sensors[0].time[-1] - self.onset
-        return signature(self.point, leak, self.sensors, duration, reaches).changes(self.sensors, self.onset)
+        return signature(self.point, leak, self.sensors, duration, reaches)

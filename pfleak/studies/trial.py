@@ -3,18 +3,21 @@
 import math
 import time
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cache
 from typing import Any, NamedTuple
 
+from pfleak.detection.detector import FALSE_ALARMS_PER_YEAR
 from pfleak.errors import PfleakError, RecordError
 from pfleak.hydraulics.simulator.simulate import Simulation
 from pfleak.methods.live.monitor import detect
 from pfleak.methods.locate import Method, locate
 from pfleak.methods.result import Leak, Result
+from pfleak.records.record import Record
 from pfleak.records.traces import traces
 from pfleak.signals.compressed import compress
 from pfleak.studies.information import information, position_bound, white_noise
+from pfleak.studies.inject import INJECTED
 from pfleak.studies.operating_point import OperatingPoint, samples_before
 from pfleak.studies.scenarios import Case, Truth, from_file
 
@@ -81,7 +84,8 @@ class Trial:
 
     def _row(self, case: Case, run: Run, delays: dict[str, float]) -> Row:
         try:
-            data: Any = self._compressed(case, run.compression) if run.compression else case.record
+            record = _without_truth(case.record)
+            data: Any = self._compressed(record, run.compression) if run.compression else record
             start = time.perf_counter()
             result = locate(data, case.pipeline, method=run.method, seed=self.seed, **run.options)
             seconds = time.perf_counter() - start
@@ -94,14 +98,15 @@ class Trial:
             "failure": "",
         }
         if result.detected and case.truth.leak:
-            if (key := repr(run.compression)) not in delays:
-                delays[key] = _or_nan(_delay, data.with_noise() if run.compression else data, case)
+            rate = run.options.get("false_alarms_per_year", FALSE_ALARMS_PER_YEAR)
+            if (key := repr((run.compression, rate))) not in delays:
+                delays[key] = _or_nan(_delay, data.with_noise() if run.compression else data, case, rate)
             row["delay"] = delays[key]
         return row | _scores(_reported(result, case), case)
 
-    def _compressed(self, case: Case, settings: Mapping[str, Any]) -> Any:
+    def _compressed(self, record: Record, settings: Mapping[str, Any]) -> Any:
         options = {"ratio" if name == "compression" else name: value for name, value in settings.items()}
-        return compress(case.record, seed=self.seed, **options)
+        return compress(record, seed=self.seed, **options)
 
 
 @cache
@@ -110,6 +115,13 @@ def _thread_pools() -> Any:
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()
+
+
+def _without_truth(record: Record) -> Record:
+    """A simulation knows its leaks, and an injected one names them in a warning. No method may see either."""
+    kept: dict[str, Any] = {each.name: getattr(record, each.name) for each in fields(Record)}
+    kept["warnings"] = tuple(text for text in record.warnings if not text.startswith(INJECTED))
+    return Record(**kept) if isinstance(record, Simulation) else record
 
 
 def _truth(truth: Truth) -> Row:
@@ -161,11 +173,11 @@ def _or_nan(figure: Callable[..., float], *arguments: Any) -> float:
         return math.nan
 
 
-def _delay(record: Any, case: Case) -> float:
+def _delay(record: Any, case: Case, rate: float) -> float:
     """Seconds from the leak's start to the first alarm of `detect`, which the methods share."""
     delays = [
         event.alarm - case.truth.onset
-        for event in detect(record, case.pipeline, positions=False)
+        for event in detect(record, case.pipeline, false_alarms_per_year=rate, positions=False)
         if event.kind == "leak"
     ]
     return min((delay for delay in delays if delay >= 0), default=math.nan)

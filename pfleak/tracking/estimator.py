@@ -149,12 +149,14 @@ class Estimator:
 
     def has_balance(self, number: int) -> bool:
         """Whether in that epoch every way into the line and out of it was metered or shut."""
+        metered = self.model.reads[self.readings(number)["alive"] > 0]
+        return not self.figure(kernels.TRACKED_VOID, number) and self.is_closed(metered)
+
+    def is_closed(self, metered: Ints) -> bool:
+        """The same when those states are `metered`."""
         model, nodes = self.model, self.at.flow
         ways = nodes + np.r_[0, nodes : len(model.sources)]
-        metered = model.reads[self.readings(number)["alive"] > 0]
-        return not self.figure(kernels.TRACKED_VOID, number) and bool(
-            np.all(np.isin(ways, [*metered, *model.resting]) | (model.sources[ways - nodes] == 0))
-        )
+        return bool(np.all(np.isin(ways, [*metered, *model.resting]) | (model.sources[ways - nodes] == 0)))
 
     def epoch_at(self, time: float) -> int:
         """The first that ends at or after a time, of those that can be gone back to."""

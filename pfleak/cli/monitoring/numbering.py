@@ -107,7 +107,10 @@ def _family(report: Report) -> tuple[Any, ...]:
 
 def _lasts(report: Report) -> bool:
     """Whether events of this kind have an end to wait for."""
-    return report["kind"] in ("leak", "station offtake") or report["fault"] in ("frozen", "dropout")
+    return report["kind"] in ("leak", "station offtake", "known event", "minor loss") or report["fault"] in (
+        "frozen",
+        "dropout",
+    )
 
 
 def _last_seen(report: Report) -> float:

@@ -22,6 +22,7 @@ from pfleak.memory import require_memory
 from pfleak.pipeline.pipeline import Pipeline, PipelineLike, as_pipeline
 from pfleak.pipeline.sensors import SI_UNITS
 from pfleak.pipeline.validation import validated
+from pfleak.records.moments import Moment, period_from
 from pfleak.records.record import Record
 
 _USUAL_REACHES = (100, 2000)
@@ -49,8 +50,9 @@ class Simulation(Record):
         lines = [f"Simulated {super().__repr__()}", self.grid, *self.leaks, *self.warnings]
         return "\n  ".join(map(str, lines))
 
-    def between(self, first: float, last: float) -> "Simulation":
+    def between(self, first: Moment | None, last: Moment | None) -> "Simulation":
         """As `Record.between`, with the leaks' onsets counted from the new first sample."""
+        first, last = period_from(self.start, (first, last), "between")
         part = super().between(first, last)
         assert isinstance(part, Simulation)
         origin = float(self.time[np.searchsorted(self.time, first)]) if len(part) else 0.0

@@ -95,8 +95,9 @@ class Locator:
             self._report(located, [alarm], 0)
         else:
             self.warnings.append(
-                f"The fall in pressure at {alarm.onset:.4g} s was taken for a pump or valve, but a leak near "
-                f"{self._place(posterior)} fits it a little better. A flow meter at each end would settle it."
+                f"The fall in pressure at {self.sound.record.when(alarm.onset)} was taken for a pump or "
+                f"valve, but a leak near {self._place(posterior)} fits it a little better. "
+                "A flow meter at each end would settle it."
             )
 
     def _report(self, located: Located, alarms: list[Alarm], covered: int) -> None:

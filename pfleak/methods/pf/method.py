@@ -3,14 +3,12 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from numbers import Real
 
 import numpy as np
 
 from pfleak.detection.detector import FALSE_ALARMS_PER_YEAR
 from pfleak.detection.standing_leak import bend_in, standing_flow
 from pfleak.detection.survey import survey
-from pfleak.errors import SettingError
 from pfleak.memory import require_memory
 from pfleak.methods.likelihood.panels import reading_panels
 from pfleak.methods.likelihood.standing_window import baseline_window, standing_window
@@ -31,6 +29,7 @@ from pfleak.preparation.window import (
     leak_groups,
     window_of,
 )
+from pfleak.records.moments import period_from
 from pfleak.records.record import Record
 from pfleak.records.traces import traces
 from pfleak.settings import require_count, require_number
@@ -60,9 +59,9 @@ def pf(
 
     Args:
         baseline: A leak-free record of the same sensors, for a leak that is open from the first sample.
-        onset: Seconds into the record at which a leak is known to start, in place of the detector's
+        onset: The time at which a leak is known to start, in place of the detector's
             alarms. Zero says that it is open from the first sample.
-        between: Seconds into the record. Leaks that open outside them are listed, but not placed.
+        between: Two times. Leaks that open outside them are listed, but not placed.
         reaches: The bank has a candidate at each inner node of this many equal reaches.
         particles: Per candidate.
         windows: How many times the worst candidates are dropped.
@@ -83,8 +82,7 @@ def pf(
     if onset is not None:
         require_number("onset", onset, 0, record.duration)
 
-    if np.shape(between) != (2,) or not all(isinstance(time, Real) for time in between):
-        raise SettingError(f"between is {between!r}. Give two times in seconds, such as (600, 900).")
+    between = period_from(record.start, between, "between")
 
     require("pf", traces(record, pipeline))
     sound = survey(record, pipeline, false_alarms_per_year)
@@ -118,9 +116,9 @@ def pf(
         and (whole.probes.is_flow.sum() < 2 or pipeline.unmetered_branches)
     ):
         _reconsider_operations(locator, sound, whole)
-    locator.warnings += _offtakes(sound.events) if onset is None else []
+    locator.warnings += _offtakes(sound) if onset is None else []
     if not locator.leaks:
-        locator.warnings += _blind_spots(whole, sound.events)
+        locator.warnings += _blind_spots(whole, sound)
 
     settings = {
         "reaches": reaches,
@@ -201,7 +199,8 @@ def _locate_across_upset(locator: Locator, sound: SoundRecord, alarm: Alarm) -> 
         replace(leak, onset=alarm.onset, duration=duration) for leak in locator.leaks[count:]
     ]
     locator.warnings.append(
-        f"The leak opened while the line was upset, at some time from {until:.0f} to {since:.0f} s."
+        f"The leak opened while the line was upset, at some time from {sound.record.when(until)} to "
+        f"{sound.record.when(since)}."
     )
 
 
@@ -223,31 +222,31 @@ def _alarms(whole: Window, leaks: Sequence[Event], onset: float | None) -> list[
     return [Alarm(onset, end, (nearest and nearest.leak_flow) or flow_guess(whole, onset))]
 
 
-def _offtakes(events: Sequence[Event]) -> list[str]:
+def _offtakes(sound: SoundRecord) -> list[str]:
     """Warnings for losses that were not taken for leaks."""
     return [
-        f"A loss of flow from {event.onset:.0f} s on was taken for an offtake at "
+        f"A loss of flow from {sound.record.when(event.onset)} on was taken for an offtake at "
         f"{f'the branch {event.branch}' if event.branch else 'a station'}. "
         f"If there was none, give onset={event.onset:.6g} to locate it."
-        for event in events
+        for event in sound.events
         if event.kind in OPERATIONS and (event.leak_flow or 0) > 0
     ]
 
 
-def _blind_spots(whole: Window, events: Sequence[Event]) -> list[str]:
+def _blind_spots(whole: Window, sound: SoundRecord) -> list[str]:
     """Warnings for operations that a leak could have passed for."""
     (first, last), length = whole.span, whole.pipeline.length
     warnings = []
     if len(whole.traces) == 2 and not whole.probes.is_flow.all():
         warnings.append("With only these two sensors, a leak that opens slowly can go unseen.")
-    for event in events:
+    for event in sound.events:
         if (
             event.kind in OPERATIONS
             and not (event.leak_flow or event.station or event.branch)
             and last - first < 0.99 * length
         ):
             warnings.append(
-                f"A change at {event.onset:.4g} s came from outside the sensors, which span "
+                f"A change at {sound.record.when(event.onset)} came from outside the sensors, which span "
                 f"{whole.pipeline.display_units.span(first, last)}. It was taken for a {event.kind}, but a "
                 "leak out there would look the same."
             )
