@@ -55,6 +55,7 @@ nav:
       - detection.md
       - archives.md
       - calibration.md
+      - evaluation.md
   - Plan and study:
       - Planning: planning.md
       - simulation.md

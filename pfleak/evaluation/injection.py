@@ -137,7 +137,6 @@ def as_logged(trace: Trace, time: Floats, change: Floats) -> tuple[Floats, Float
     # A meter that has cut off goes on reading an exact zero.
     values = values + np.interp(times, time, change, left=0.0) * ((values != 0) | (trace.kind == "head"))
     if not trace.scan and median(steps) == 0:  # held until it moves by a deadband
-        values = held(
-            np.where(past_deadband(values, np.nextafter(steps[steps > 0].min(), 0)), values, np.nan)
-        )
+        kept = past_deadband(np.append(values, 0.0), np.nextafter(steps[steps > 0].min(), 0))[:-1]
+        values = held(np.where(kept, values, np.nan))
     return times, values

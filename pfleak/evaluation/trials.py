@@ -31,8 +31,6 @@ from pfleak.pipeline.tables import Seconds, TomlTable
 from pfleak.pipeline.units import to_si
 from pfleak.preparation.events import Event
 from pfleak.records.dates import DAY, HOUR
-from pfleak.report.line_facts import tuning_facts
-from pfleak.report.wording import duration_text
 
 _THRESHOLDS = (1.0, 0.01, 100.0)  # factors on the false alarms a year: it moves only with their logarithm
 _FAILED_TURNS = 3  # of each size's leaks, so many are replayed without each sensor
@@ -288,6 +286,9 @@ def _threshold_row(rate: float, count: int, seconds: float, detections: Sequence
 
 
 def _settings(scanned: LineScan, choices: Choices, watched: float) -> dict[str, str]:
+    from pfleak.report.line_facts import tuning_facts
+    from pfleak.report.wording import duration_text
+
     line, when = scanned.line, scanned.stream.clock.when
     return {
         "Line": line.name,

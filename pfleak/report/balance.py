@@ -28,7 +28,12 @@ def balance_charts(table: Any) -> list[Chart]:
 
     threshold = flow("alarm threshold", "threshold", "dashed")
     charts = [
-        chart("Corrected imbalance", "In less out (L/s)", flow("corrected", "corrected"), threshold),
+        chart(
+            "Corrected imbalance, with losses marked in red and other events in grey",
+            "In less out (L/s)",
+            flow("corrected", "corrected"),
+            threshold,
+        ),
         chart("Raw imbalance of the meters", "In less out (L/s)", flow("raw", "imbalance")),
         chart("Line pack, since the start", PACK_LABEL, Series("line pack", time, table["line_pack"])),
         chart(
