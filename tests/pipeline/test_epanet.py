@@ -1,4 +1,6 @@
+import ast
 import math
+import re
 import sys
 import tomllib
 
@@ -17,7 +19,7 @@ C 20
 D 25 3
 E 30
 F 5
-X 0
+X 0 1
 Y 0
 [RESERVOIRS]
 R 60
@@ -121,9 +123,59 @@ def test_a_run_that_cannot_be_is_explained(network, start, end, message):
 def test_a_faulty_file_and_a_missing_library_are_named(network, monkeypatch):
     with pytest.raises(PipelineError, match=r"net\.inp: not a valid network.*line 15"):
         line_of(network(bore="wide"))
-    monkeypatch.setitem(sys.modules, "wntr", None)
+    monkeypatch.setitem(sys.modules, "epanet.toolkit", None)
     with pytest.raises(PipelineError, match=r"pip install '\.\[all\]'"):
         line_of(network())
+
+
+def edited(path, *changes):
+    text = path.read_text(encoding="cp1252")
+    for old, new in changes:
+        assert old in text
+        text = text.replace(old, new)
+    path.write_text(text, encoding="cp1252")
+    return path
+
+
+@pytest.mark.parametrize(
+    ("changes", "branches"),
+    [
+        ([("[PIPES]", "[PIPES];mains"), ("Y 0", "Y"), ("Headloss", "Headl")], [1400, 2000]),
+        ([("X 0 1", "X 0")], [1400]),
+        ([("X 100 200 0.1", "X 100 200 0.1 0 Closed")], [1400]),
+        (
+            [
+                ("X 100 200 0.1", "X 100 200 0.1 0 Closed"),
+                ("[LEAKAGE]", "[CONTROLS]\nLINK side OPEN AT TIME 6"),
+            ],
+            [1400, 2000],
+        ),
+        (
+            [
+                ("Y 0", "Y 20\nZ 20"),
+                ("P2 B C", "P2 Y Z"),
+                ("[PUMPS]", "in B Y 4 200 0.1\nout Z C 4 200 0.1\n[PUMPS]"),
+            ],
+            [1400, 2000],
+        ),
+        ([("D C 400 300", "D C 400 99999")], [1400, 2000]),
+    ],
+    ids=["terse", "dead stub", "closed side", "side that a control opens", "manifold", "dummy pipe"],
+)
+def test_what_is_no_part_of_the_line_is_left_out(network, changes, branches):
+    line = line_of(edited(network(), *changes))
+    assert (line.length, line.sections[1].diameter) == (2500, 0.3) and len(line.stations) == 1
+    assert [branch.position for branch in line.branches] == branches
+
+
+def test_on_a_looped_network_each_hint_is_a_route(network):
+    loops = "a D X 300 200 0.1\nb X F 700 200 0.1\nc A X 2000 200 0.1\n[PUMPS]"
+    path = edited(network(), ("[PUMPS]", loops))
+    with pytest.raises(PipelineError) as refusal:
+        line_of(path)
+    hints = list(map(ast.literal_eval, re.findall(r"via=(\[.*?\])", str(refusal.value))))
+    assert len({line_of(path, via=via).length for via in hints}) == 2
+    assert line_of(path, via=["B", "C", "D", "E"]).length == 2500
 
 
 def test_init_drafts_the_same_line(network, capsys):
