@@ -1,6 +1,7 @@
 """Writing files whole or not at all, and reading back text and its format version."""
 
 import codecs
+import errno
 import json
 import os
 import re
@@ -33,10 +34,10 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
             with suppress(OSError):
                 draft.unlink()
     except OSError as error:
-        raise SettingError(
-            f"{path}: cannot be written: {error.strerror or error}. "
-            "Give a file in a folder that exists and that you may write to."
-        ) from None
+        remedy = "Give a file in a folder that exists and that you may write to."
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            remedy = "The disk is full, or its quota is. Free some space, or write elsewhere."
+        raise SettingError(f"{path}: cannot be written: {error.strerror or error}. {remedy}") from None
 
 
 def write_text(path: str | os.PathLike[str], text: str) -> None:

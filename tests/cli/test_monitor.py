@@ -1,3 +1,4 @@
+import errno
 import gzip
 import json
 import os
@@ -171,7 +172,12 @@ def copy_and_truncate(header):
     LOG.write_bytes(b"")
 
 
-@pytest.mark.parametrize("rotate", [rename, copy_and_truncate])
+def compress(header):
+    Path(f"{LOG}.1.gz").write_bytes(gzip.compress(Path(LOG).read_bytes()))
+    Path(LOG).write_bytes(header)
+
+
+@pytest.mark.parametrize("rotate", [rename, copy_and_truncate, compress])
 @pytest.mark.parametrize("running", [True, False])
 def test_rotation_loses_no_row(run, rotate, running):
     header, *rows = csv(frame())
@@ -189,6 +195,34 @@ def test_rotation_loses_no_row(run, rotate, running):
     )
     assert taken() == list(range(900)) and not any(errors for _, _, errors in runs)
     assert latest("".join(output for _, output, _ in runs)) == expected(frame())
+
+
+def test_rows_from_the_future_and_a_new_name_cost_no_alarm(run):
+    header, *rows = csv(frame())
+    append(header, *rows[:100], b"90000,1,1,1,1\n", b"90001,1,1,1,1\n")
+    first = run(RESUME)[1]
+    (line,) = Path().glob("*.toml")
+    pfleak.Pipeline.from_dict(pfleak.Pipeline.load(line).to_dict() | {"name": "North"}).save(line)
+    append(*rows[100:])
+    assert latest(first + run(RESUME)[1]) == expected(frame())
+
+
+def test_a_full_disk_costs_no_alarm(run, monkeypatch):
+    def full(_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    append(*csv(frame()))
+    monkeypatch.setattr("os.fsync", full)
+    status, output, errors = run(RESUME)
+    assert (status, latest(output)) == (0, expected(frame())) and "disk is full" in errors
+
+
+def test_events_wait_while_there_is_no_output(run, monkeypatch):
+    append(*csv(frame()))
+    with monkeypatch.context() as closed:
+        closed.setattr("sys.stdout", None)
+        run(RESUME)
+    assert latest(run(RESUME)[1]) == expected(frame())
 
 
 def test_a_new_header_may_change_the_order_of_the_columns(piped):

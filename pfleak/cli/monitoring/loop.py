@@ -21,7 +21,7 @@ from pfleak.cli.monitoring.rows import RowReader
 from pfleak.cli.monitoring.sources import Bookmark, Source, open_source
 from pfleak.cli.monitoring.state import StateFile
 from pfleak.detection.history import DEPTH
-from pfleak.errors import PfleakError
+from pfleak.errors import PfleakError, SettingError
 from pfleak.methods.live.monitor import Monitor
 from pfleak.methods.plain import jsonable
 from pfleak.pipeline.pipeline import Pipeline
@@ -73,6 +73,7 @@ class _Loop:
         saved: dict[str, Any],
     ) -> None:
         self._source, self._monitor, self._file, notes = source, monitor, file, Notes()
+        self._notes = notes
         self._reader = RowReader(source.name, pipeline, options, notes, saved.get("reader", {}))
         self._samples = RecentSamples(pipeline, notes, saved.get("samples", {}))
         self._numbering = Numbering(pipeline.transit_time, saved.get("events", {}))
@@ -142,6 +143,8 @@ class _Loop:
             return
         self._unsaved = True
         self._save()
+        if sys.stdout is None:  # `print` would say nothing of it.
+            raise BrokenPipeError
         try:
             while self._unprinted:
                 report, self._unsaved = self._unprinted[0], True
@@ -154,14 +157,17 @@ class _Loop:
     def _save(self) -> None:
         if self._file is not None and self._unsaved:
             self._forget()
-            self._file.save(
-                position=self._source.bookmark()._asdict(),
-                reader=self._reader.saved(),
-                samples=self._samples.saved(),
-                events=self._numbering.saved(),
-                unprinted=self._unprinted,
-            )
-            _log.debug("Saved %s.", self._file.path)
+            try:
+                self._file.save(
+                    position=self._source.bookmark()._asdict(),
+                    reader=self._reader.saved(),
+                    samples=self._samples.saved(),
+                    events=self._numbering.saved(),
+                    unprinted=self._unprinted,
+                )
+                _log.debug("Saved %s.", self._file.path)
+            except SettingError as error:  # An alarm matters more than its record.
+                self._notes.warn(f"{error} Watching goes on, but a restart will repeat events.")
         self._saved_at, self._unsaved = time.monotonic(), False
 
 

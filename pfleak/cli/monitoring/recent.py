@@ -21,7 +21,7 @@ from pfleak.records.record import Record
 # These bound the state's size.
 _MOST_ROWS = 16 * DEPTH
 _MOST_ONSETS = 4
-# So many lone rows in a run are a slower rate, and no garbled times.
+# More rows than this after a leap show an outage or a slower rate, and no garbled times.
 _MOST_LONE_ROWS = 3
 _STEPS_JUDGED = 256
 
@@ -111,7 +111,8 @@ class RecentSamples:
     def _unsure(self, table: Floats) -> int:
         """How many last rows must wait. One garbled time in the future would make all later rows old."""
         steps = np.diff(table[0], prepend=self._taken[0, -1] if self._taken.size else table[0, 0])
-        lone = int(np.cumprod(steps[::-1][:_MOST_LONE_ROWS] > self._longest_step(table)).sum())
+        leaps = np.flatnonzero(steps[::-1][:_MOST_LONE_ROWS] > self._longest_step(table))
+        lone = int(leaps.max(initial=-1)) + 1
         # Where a line holds one tag, the rest of the last instant may be still to come.
         return lone or int(np.isnan(table[1:, -1]).any())
 

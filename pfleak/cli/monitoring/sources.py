@@ -1,15 +1,17 @@
 """Whole lines as they are written, from a pipe or a growing file."""
 
 import glob
+import gzip
 import logging
 import os
 import re
 import select
 import sys
 import time
+import zlib
 from contextlib import suppress
 from pathlib import Path
-from typing import BinaryIO, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 from pfleak.errors import RecordError
 from pfleak.records.files import STANDARD_INPUT, Piped, find_files
@@ -144,11 +146,13 @@ class GrowingFile(Source):
         return file.read(len(self._tail)) == self._tail
 
     def _find(self) -> BinaryIO | None:
-        """The file that was being read: under its name, or beside it under one such as log.csv.1."""
+        """The file that was being read: under its name, or beside it under one such as log.csv.1.gz."""
         rotated = sorted(self._path.parent.glob(glob.escape(self._path.stem) + "*")) if self._tail else []
         for path in filter(Path.is_file, [self._path, *rotated]):
-            with suppress(FileNotFoundError, *([] if path == self._path else [OSError])):
-                file = path.open("rb", buffering=0)
+            with suppress(
+                FileNotFoundError, *([] if path == self._path else [OSError, EOFError, zlib.error])
+            ):
+                file: Any = gzip.open(path) if path.suffix == ".gz" else path.open("rb", buffering=0)  # noqa: SIM115
                 if self._continues(file):
                     return file
                 file.close()

@@ -18,6 +18,7 @@ from pfleak.records.request import Options
 FORMAT, FORMAT_VERSION = "pfleak monitor state", 1
 _PARTS = ("position", "reader", "samples", "events", "unprinted")
 _TIME_OPTIONS = ("time_column", "time_unit", "timezone")
+_COSMETIC = ("name", "route", "units")  # keys of a pipeline that change no event
 _AFRESH = "Give --state another file, or delete this one to start afresh."
 
 
@@ -47,7 +48,9 @@ class StateFile:
             for report in (*content["unprinted"], *content["events"]["recent"]):
                 Event(**report)
         if differing := [
-            key for key in theirs | self._pipeline if theirs.get(key) != self._pipeline.get(key)
+            key
+            for key in theirs | self._pipeline
+            if theirs.get(key) != self._pipeline.get(key) and key not in _COSMETIC
         ]:
             raise SettingError(
                 f"{self.path}: it was saved for another pipeline, which differs in: {', '.join(differing)}. "
