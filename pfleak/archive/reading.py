@@ -51,7 +51,7 @@ def plain_options(options: Any) -> dict[str, Any]:
         name: list(value)
         if isinstance(value, list | tuple)
         else value
-        if isinstance(value, bool)
+        if isinstance(value, bool | dict)
         else str(value)
         for name, value in options.items()
         if value is not None

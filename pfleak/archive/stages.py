@@ -48,6 +48,7 @@ from pfleak.records.quality import DOUBTFUL_CODE
 from pfleak.records.record import Record
 from pfleak.records.request import IDLE_OPTION, READ_OPTIONS
 from pfleak.records.samples import MOST_CLASHES
+from pfleak.records.stated_units import UNKNOWN_UNIT
 from pfleak.records.strays import STRAY_ROWS
 from pfleak.records.zones import could_be_change, skipped_hour
 
@@ -319,7 +320,7 @@ def _doubts(scanned: LineScan) -> list[str]:
         if source.error
     ]
     notes = dict.fromkeys(text for source in line.sources for text in source.warnings)
-    doubts += [text for text in notes if text.startswith((STRAY_ROWS, DOUBTFUL_CODE))]
+    doubts += [text for text in notes if text.startswith((STRAY_ROWS, DOUBTFUL_CODE, UNKNOWN_UNIT))]
     sensors = zip(line.pipeline.sensors, samples, strict=True)
     doubts += [f"{sensor.column} has no samples." for sensor, count in sensors if not count]
     doubts += bad_reading_warnings(

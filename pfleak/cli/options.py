@@ -50,6 +50,9 @@ def add_read_options(parser: argparse.ArgumentParser, sheets: bool = True) -> No
     group.add_argument(
         "--no-hold", dest="hold", action="store_false", default=None, help="hold no column's value"
     )
+    group.add_argument(
+        "--units", action="append", type=_unit_pair, metavar="TEXT=UNIT", help="what a header's unit means"
+    )
     group.add_argument("--quality", nargs="+", metavar="CODE", help="the quality codes that mean good")
     group.add_argument(
         "--no-quality", dest="quality", action="store_false", default=None, help="ignore quality codes"
@@ -61,6 +64,7 @@ def read_options(arguments: argparse.Namespace) -> dict[str, Any]:
     from pfleak.records.request import READ_OPTIONS
 
     options = {name: getattr(arguments, name, None) for name in READ_OPTIONS}
+    options["units"] = options["units"] and dict(options["units"])
     return options | ({"hold": True} if options["hold"] == [] else {})
 
 
@@ -120,6 +124,10 @@ def tuning(arguments: argparse.Namespace) -> dict[str, Any]:
     return {name: value for name in names if (value := getattr(arguments, name)) is not None}
 
 
+def _unit_pair(text: str) -> tuple[str, str]:
+    return text.rpartition("=")[::2]
+
+
 def _moment(text: str) -> float | str:
     try:
         return float(text)
@@ -175,6 +183,7 @@ def with_flags(message: str) -> str:
     """
     message = re.sub(r"\b(dayfirst|hold)=True\b", r"--\1", message)
     message = re.sub(r"\b(dayfirst|hold|quality)=False\b", r"--no-\1", message)
+    message = re.sub(r"\bunits=\{'(.*?)': '(.*?)'\}", r"--units '\1=\2'", message)
     message = re.sub(r"\bquality=(?=['\d])", "--quality ", message)
     message = re.sub(
         r"\b(via|hold)=\[(.*?)\](?!')", lambda m: f"--{m[1]} " + m[2].replace("', '", "' '"), message

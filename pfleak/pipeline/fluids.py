@@ -13,9 +13,15 @@ from pfleak.pipeline.units import GRAVITY, to_si
 STANDARD_TEMPERATURE = 293.15
 LIGHTEST_WATER = 990.0
 _WATER_EXPANSION = 2.07e-4, 4.4e-6  # per K and K² from 20 °C; within 0.1% of the steam tables up to 80 °C
-# API MPMS 11.1: α = K0/ρ² + K1/ρ per °F. Refined products are classed by density, each up to its limit.
-_CRUDE = 341.0957, 0.0
-_REFINED = (779.0, (192.4571, 0.2438)), (838.5, (330.301, 0.0)), (np.inf, (103.872, 0.2701))
+# API MPMS 11.1: α = K0/ρ² + K1/ρ + K2 per °F. Refined products are classed by their greatest density.
+_CRUDE = 341.0957, 0.0, 0.0
+_REFINED = (
+    (770.352, (192.4571, 0.2438, 0.0)),
+    (787.5195, (1489.067, 0.0, -0.0018684)),
+    (838.3127, (330.301, 0.0, 0.0)),
+    (np.inf, (103.872, 0.2701, 0.0)),
+)
+_THICKEST_WATER = 5e-6  # m²/s: what is as dense as water, but thicker, is a heavy oil
 LIQUID_TEMPERATURES = 150.0, 700.0  # K; outside these the number was meant as °C or °F
 _THICKEST = 0.1  # m²/s
 
@@ -93,14 +99,14 @@ class Fluid(TomlTable):
         """
         warming = np.asarray(temperature, float) - STANDARD_TEMPERATURE
         alpha = self.thermal_expansion
-        if alpha is None and self.density >= LIGHTEST_WATER:
+        if alpha is None and self.density >= LIGHTEST_WATER and self.viscosity < _THICKEST_WATER:
             return 1 + warming * (_WATER_EXPANSION[0] + _WATER_EXPANSION[1] * warming)
         if alpha is None:
-            k0, k1 = self._expansion_constants()
-            alpha = 1.8 * (k0 / self.density**2 + k1 / self.density)
+            k0, k1, k2 = self._expansion_constants()
+            alpha = 1.8 * (k0 / self.density**2 + k1 / self.density + k2)
         return np.exp(alpha * warming * (1 + 0.8 * alpha * warming))
 
-    def _expansion_constants(self) -> tuple[float, float]:
+    def _expansion_constants(self) -> tuple[float, float, float]:
         return _CRUDE
 
 
@@ -110,7 +116,7 @@ class Product(Fluid):
     name: Annotated[str, Field(min_length=1)]
     density: Density
 
-    def _expansion_constants(self) -> tuple[float, float]:
+    def _expansion_constants(self) -> tuple[float, float, float]:
         return next(constants for heaviest, constants in _REFINED if self.density < heaviest)
 
 

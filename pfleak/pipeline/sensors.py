@@ -7,7 +7,7 @@ from pydantic import Field, model_validator
 
 from pfleak.pipeline.fluids import Fluid
 from pfleak.pipeline.tables import Metres, Seconds, TomlTable
-from pfleak.pipeline.units import ATMOSPHERE, conversion, is_absolute, split_quantity
+from pfleak.pipeline.units import ATMOSPHERE, conversion, is_absolute, is_standard, split_quantity
 
 SI_UNITS = {"pressure": "Pa", "head": "m", "flow": "m3/s", "temperature": "K", "density": "kg/m3"}
 UNIT_EXAMPLES = {
@@ -74,6 +74,11 @@ class Sensor(TomlTable):
     def reads_in(self, si_unit: str) -> bool:
         """Whether its unit is of that kind, as a mass meter's is of kg/s."""
         return conversion(self.reading_unit, si_unit) is not None
+
+    @property
+    def reads_standard_volume(self) -> bool:
+        """Whether it is a meter that has already allowed for the temperature."""
+        return is_standard(self.reading_unit)
 
     def conversion(self, fluid: Fluid) -> tuple[float, float]:
         """(scale, shift) that turn a reading into gauge Pa, m of head, m³/s, K or kg/m³."""

@@ -22,18 +22,23 @@ _MEANINGS = {
     "(gallon/hour)": "gph", "(gallon/day)": "gpd", "(1e6*gallon/day)": "mgd",
     "(imperial_gallon/minute)": "igpm", "(1e6*imperial_gallon/day)": "imgd",
     "(foot**3/second)": "cfs", "(foot**3/minute)": "cfm", "(meter**3/hour)": "cmh",
+    "(meter**3/day)": "cmd", "(meter**3/second)": "cms cumec cumecs", "(acre_foot/day)": "afd",
     "(liter/second)": "lps", "(liter/minute)": "lpm", "(liter/hour)": "lph", "(1e6*liter/day)": "mld",
     "liter": "ltr", "kiloliter": "kl", "kg": "kg", "kgf": "kgf", "tonne": "t mt te", "(tonne/hour)": "tph",
     "(tonne/day)": "tpd", "pound": "lb lbs lbm", "(1e3*pound)": "klb klbs mlb mlbs", "(1e6*pound)": "mmlb",
     "second": "s sec", "minute": "min", "hour": "h hr hrs hour", "day": "d day",
-    "cm": "cm", "km": "km", "foot": "ft", "inch": "in", "centistokes": "cst", "degC": "degc", "degF": "degf",
+    "cm": "cm", "km": "km", "foot": "ft", "inch": "in", "centistokes": "cst",
+    "degC": "degc celsius centigrade degree_celsius", "degF": "degf fahrenheit degree_fahrenheit",
 }  # fmt: skip
 _SPELLINGS = {spelling: meaning for meaning, words in _MEANINGS.items() for spelling in words.split()}
 _EXACT_SPELLINGS = {"C": "degC", "F": "degF", "Mpa": "MPa", "mpa": "MPa", "MPA": "MPa", "M": "m", "MM": "mm"}
+_STANDARD = r"(?i)^(s|n|std ?)(?=m(\^?3|³))"
 _RESPELLINGS = {
     r"(?i) per ": "/",
+    r"(?i)^deg(rees?)?[ _]?(?=celsius|centigrade|fahrenheit)": "",
+    r"(?i)^degrees?[ _]?(?=[cf]$)": "deg",
     r"(?i) (?=(h2o|w[cgs]|hg)$)|(?<=^deg) ": "",
-    r"(?i)^(s|n|std ?)(?=m\^?3)": "",  # A standard cubic metre of liquid is taken for a cubic metre.
+    _STANDARD: "",  # See `is_standard`.
     r"(?i)^(kg|lb)s?(?= ?/ ?(cm|in)\^?2$)": r"\1f",  # A gauge's dial leaves the force unsaid.
 }
 _AMBIGUOUS = {
@@ -74,7 +79,8 @@ def _plain(unit: str) -> tuple[str, bool | None]:
 
 def _respell(word: re.Match[str]) -> str:
     name, power = word.groups()
-    name = _EXACT_SPELLINGS.get(name) or _SPELLINGS.get(name.lower(), name)
+    # Letter case matters in a symbol, but not in a word such as Pascal.
+    name = _EXACT_SPELLINGS.get(name) or _SPELLINGS.get(name.lower(), name.lower() if len(name) > 4 else name)
     return f"{name}**{power}" if power else name
 
 
@@ -115,6 +121,11 @@ def conversion(unit: str, si_unit: str) -> tuple[float, float] | None:
 def is_absolute(unit: str) -> bool:
     """Whether the unit's name says absolute pressure, as psia does."""
     return _plain(unit)[1] is True
+
+
+def is_standard(unit: str) -> bool:
+    """Whether a flow is already corrected to a standard temperature, as one in Sm3/h is."""
+    return bool(re.match(_STANDARD, unit) or re.match(r"(?i)m?stb\b", unit))
 
 
 def is_gauge(unit: str) -> bool:

@@ -124,6 +124,8 @@ class FrozenLiquid:
     def _scale(self, trace: Trace, cell: int) -> Floats | float:
         """What turns a reading into a volume at the moment's temperature, and that into one at 20 °C."""
         scale = 1.0 if trace.kind == "head" else 1 / float(self.chain.liquid.expansion[cell])
+        if any(s.column == trace.column and s.reads_standard_volume for s in self._fill.pipeline.sensors):
+            return scale * np.interp(trace.time, self._time, self._moving.liquid.expansion[:, cell])
         if trace.column not in self._by_mass:
             return scale
         if (gauge := self._fill.densitometer_beside(trace.position)) is None:

@@ -55,6 +55,8 @@ class MeterCorrection:
                 density = standard_density(self._pipeline, latest[densitometer], temperature)
             expansion = liquid_of(self._pipeline, density, temperature).expansion
             factors = density / self._pipeline.fluid.density if by_mass else expansion
+            if self._pipeline.sensors[column].reads_standard_volume:
+                factors = np.ones(len(values))
             _correct(
                 values[:, column], factors if self._standard else factors / expansion, self._last[column]
             )

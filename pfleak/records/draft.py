@@ -105,7 +105,7 @@ def _sensor(column: str, unit: str, values: Floats) -> str:
     kind = by_unit if by_unit and (hinted or len(unit) > 2 or unit.startswith("°")) else hinted
     present = values[np.isfinite(values)]
     found = f"reads {present.min():.5g} to {present.max():.5g}" if len(present) else "has no samples"
-    name = split_unit(column)[0] if by_unit else column
+    name = split_unit(column)[0] if by_unit and not re.search(r"\(column \d+\)$", column) else column
     lines = [
         "[[sensor]]",
         f"column = {_quoted(name)}  # {found}",

@@ -29,7 +29,14 @@ from pfleak.records.quality import Quality
 from pfleak.records.quality_columns import quality_kind, with_roles_unbracketed
 from pfleak.records.request import Request
 from pfleak.records.samples import Samples, spread_shared_times, without_summary
-from pfleak.records.stated_units import SAME, conversion_warning, rescaling, split_cells, unit_change
+from pfleak.records.stated_units import (
+    SAME,
+    conversion_warning,
+    rescaling,
+    split_cells,
+    unit_change,
+    unit_doubt,
+)
 from pfleak.records.strays import STRAY_ROWS, stray_example, strays
 from pfleak.records.table import Table, check_width
 from pfleak.records.zones import check_clock_changes, to_utc
@@ -107,7 +114,7 @@ class Extractor:
     def _wide(self, table: Table, group: Group, ticks: Floats) -> Iterator[Samples]:
         indices = [i for i in group.values if table.names[i] or table.columns[i].null_count < len(table)]
         names = [self._column_name(table, index, len(indices)) for index in indices]
-        units = [_stated_unit(table, index) for index in indices]
+        units = [_stated_unit(table, index) or split_unit(table.names[index])[1] for index in indices]
         bad_rows = self._bad_rows(table)
         found: dict[str, Floats] = {}
         for place, name, unit in self._wanted(names, units):
@@ -118,7 +125,9 @@ class Extractor:
                 continue
             if name in found and self.request.sensors is not None:
                 raise RecordError(f"{table.source}: two columns answer to {name!r}. Rename one of them.")
-            found[f"{name} (column {index + 1})" if name in found else name] = values
+            name = f"{name} (column {index + 1})" if name in found else name
+            found[name] = values
+            self.request.seen.setdefault(name, unit)
         if found:
             samples = self._placed(table, group, ticks, np.array(list(found.values())).T, tuple(found))
             yield samples if samples.origin is not None else without_summary(samples, self.request)
@@ -150,6 +159,8 @@ class Extractor:
 
     def _column_name(self, table: Table, index: int, siblings: int) -> str:
         name = table.names[index] or f"column {index + 1}"
+        if (numbered := f"{name} (column {index + 1})") in self.request.columns:  # one of two that are alike
+            return numbered
         if self.request.is_sensor(name):
             return name
         owner = re.sub(r"(?i)(?<=\w)[ ._]value ?y?$", "", name)
@@ -214,7 +225,9 @@ class Extractor:
 
     def _rescaled(self, values: Floats, name: str, unit: str, source: str) -> Floats:
         """From a stated unit to the sensor's, or without a sensor to the first that the column stated."""
-        if not unit:
+        if meant := (units := self.request.options.units or {}).get(name) or units.get(unit):
+            self.request.applied.add("units")
+        if not (unit := meant or unit):
             return values
         if self.request.sensors is None:
             own = self.request.seen[name] = self.request.seen.get(name) or unit
@@ -224,6 +237,8 @@ class Extractor:
         else:
             sensor = self.request.sensors[self.request.columns.index(name)]
             own, factors = sensor.reading_unit, rescaling(sensor, unit, source)
+            if doubt := unit_doubt(sensor, unit):
+                self.request.warn(doubt)
         if factors is None or factors == SAME:
             return values
         self.request.warn(conversion_warning(name, unit, own))

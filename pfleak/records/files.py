@@ -24,6 +24,7 @@ SUFFIXES = (
     ".gz", ".bz2", ".xz", ".zip",
 )  # fmt: skip
 STANDARD_INPUT = "-"
+_MANIFESTS = ("scan.json", "evaluation.json", "study.json")  # of folders whose tables would pass for records
 _MAX_NESTING = 3
 _DECOMPRESSORS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 _ZIP = b"PK\x03\x04"
@@ -77,6 +78,9 @@ def find_files(data: Any) -> list[Path]:
     path = Path(os.path.expanduser(data))
     if os.path.isdir(path):
         found = [file for file in path.rglob("*") if _is_record(file.relative_to(path)) and file.is_file()]
+        outputs = {folder for file in found for folder in file.parents if path in folder.parents}
+        outputs = {folder for folder in outputs if any((folder / name).is_file() for name in _MANIFESTS)}
+        found = [file for file in found if outputs.isdisjoint(file.parents)]
         if not found:
             raise RecordError(f"{path}: the folder holds no records. They end in {', '.join(SUFFIXES)}.")
         return sorted(found)

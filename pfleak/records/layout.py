@@ -31,6 +31,7 @@ _TAG_NAME = re.compile(
     r"(tag|var|variable|point|item|sensor|signal|channel|node)( ?(name|path|id|index))?"
     r"|name|field|messstelle|位号|测点|变量名?"
 )
+_ARRIVAL = re.compile(r"server|receiv|arriv|ingest|insert|upload|export|publish|created|updated")
 _UNIT_NAME = re.compile(r"(eng(ineering)? ?)?units?|uom|einheit|单位")
 
 
@@ -145,7 +146,10 @@ def _pair(table: Table, columns: range, times: list[int], sensors: set[int], req
 def _best_clock(
     table: Table, times: list[int], others: list[int], sensors: set[int], request: Request
 ) -> TimeReader:
-    """Of several ways to tell the time, the one that tells most rows apart; at a tie, one with a date."""
+    """Of several ways to tell the time, the one that tells most rows apart; at a tie, one with a date.
+
+    When a sample arrived somewhere counts only if nothing says when it was taken.
+    """
     kinds = {index: time_kind(table.columns[index]) for index in times}
     parts: dict[int, float | None] = {
         index: unit
@@ -167,6 +171,7 @@ def _best_clock(
         choices.append((index, additions))
     if len(choices) > 1:
         choices.sort(key=lambda choice: _merit(table, choice[0], choice[1], request), reverse=True)
+        choices.sort(key=lambda choice: bool(_ARRIVAL.search(folded(table.names[choice[0]]))))
     return TimeReader(table, *choices[0], request)
 
 

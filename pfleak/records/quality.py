@@ -102,6 +102,8 @@ class Quality:
     def _good_numbers(self, codes: set[int]) -> Set[Code]:
         if any(abs(code) >= _UA_UNCERTAIN for code in codes):
             return {code for code in codes if 0 <= code < _UA_UNCERTAIN}
+        if 0 in codes and len(codes) > 1 and all(map(_is_good_in_ua, codes)):
+            return codes
         if self._is_flag and not any(map(_is_good_byte, codes)):
             return {1, -1}
         if re.search("opc|integrity|detail", self._name) or any(
@@ -185,6 +187,11 @@ def says_good(codes: Counter[Code]) -> bool:
 
 def _says_good(word: str) -> bool:
     return bool(_GOOD.fullmatch(word) or _NO_FAULT.fullmatch(word))
+
+
+def _is_good_in_ua(code: int) -> bool:
+    """Zero, or with a sub-code in its high half, or with the bits that tell of an overflow or a limit."""
+    return 0 <= code < _UA_UNCERTAIN and (code & 0xFFFF == 0 or code & 0xC00 == 0x400)
 
 
 def _is_good_byte(code: int) -> bool:

@@ -1,6 +1,6 @@
 """The one door through which data enters."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from datetime import tzinfo
 from pathlib import Path
@@ -35,6 +35,7 @@ def read(
     sheet: str | None = None,
     hold: bool | Sequence[str] | None = None,
     quality: QualityOption = None,
+    units: Mapping[str, str] | None = None,
 ) -> Record:
     """Read a record as it was exported. An option is needed only when a message asks for it.
 
@@ -54,6 +55,7 @@ def read(
         hold: The columns that are logged only when they change, and so keep their value until the next
             sample: their names, True for all or False for none. By default the samples tell.
         quality: The quality codes that mean good, such as 0 or [192, 216]; False to ignore all codes.
+        units: What a unit in the data means, as in {"kgcm": "kgf/cm2"}; or the unit of a column, by its name.
 
     Returns:
         The samples in order of time, with NaN for gaps. Its `warnings` say what was dropped or assumed.
@@ -65,7 +67,9 @@ def read(
     >>> read(io.StringIO("Zeit;PT1\\n14.03.2025 09:30:00;3,5\\n14.03.2025 09:30:02;I/O Timeout\\n"))["PT1"]
     array([3.5, nan])
     """
-    options = Options(dayfirst, decimal, timezone, encoding, time_column, time_unit, sheet, hold, quality)
+    options = Options(
+        dayfirst, decimal, timezone, encoding, time_column, time_unit, sheet, hold, quality, units
+    )
     line = None if pipeline is None else as_pipeline(pipeline)
     if not isinstance(data, Record):
         return read_with_request(data, line, options)[0]

@@ -15,7 +15,7 @@ from pfleak.pipeline.pipeline import Pipeline
 from pfleak.pipeline.sensors import SI_UNITS, Sensor
 from pfleak.records.moments import Moment, moment_text, period_from
 from pfleak.records.names import escaped, sensor_matching, split_unit
-from pfleak.records.stated_units import SAME, conversion_warning, rescaling
+from pfleak.records.stated_units import SAME, conversion_warning, rescaling, unit_doubt
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -112,6 +112,7 @@ class Record:
         if self.units is None:
             for sensor, index, column in zip(pipeline.sensors, indices, values.T, strict=True):
                 stated = split_unit(self.columns[index])[1]
+                notes += filter(None, [unit_doubt(sensor, stated)])
                 if (factors := rescaling(sensor, stated, self.source)) != SAME:
                     column[:] = factors[0] * column + factors[1]
                     notes.append(conversion_warning(sensor.column, stated, sensor.reading_unit))

@@ -2,7 +2,7 @@
 
 import codecs
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from datetime import tzinfo
 from functools import cached_property
@@ -13,6 +13,7 @@ from zoneinfo import ZoneInfo, available_timezones
 from pfleak.errors import RecordError, SettingError, suggestion
 from pfleak.pipeline.sensors import Sensor
 from pfleak.records.names import is_time_name, matching
+from pfleak.records.stated_units import measured_by
 
 SECONDS_PER = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 IDLE_OPTION = "The {} option had no effect on this data."
@@ -32,6 +33,7 @@ class Options:
     sheet: str | None = None
     hold: bool | Sequence[str] | None = None
     quality: QualityOption = None
+    units: Mapping[str, str] | None = None
 
     def __post_init__(self) -> None:
         choices: dict[str, list[Any]] = {
@@ -47,6 +49,14 @@ class Options:
                 raise SettingError(f"{name}={getattr(self, name)!r} is not a name. Give it as text.")
         if not isinstance(self.hold, bool | str | list | tuple | None):
             raise SettingError(f"hold={self.hold!r} is unknown. Give True, False or a list of columns.")
+        if self.units is not None and not (
+            isinstance(self.units, Mapping)
+            and all(isinstance(unit, str) and measured_by(unit) for unit in self.units.values())
+        ):
+            raise SettingError(
+                f"units={self.units!r} is unknown. Give known units, by column or by what the data call "
+                f"them, as in {{'kgcm': 'kgf/cm2'}}."
+            )
         codes = self.good_codes
         if self.quality is True or codes == [] or not all(isinstance(c, Integral | str) for c in codes or ()):
             raise SettingError(

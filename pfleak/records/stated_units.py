@@ -13,9 +13,11 @@ from pfleak.pipeline.sensors import SI_UNITS, Sensor
 from pfleak.pipeline.units import ATMOSPHERE, conversion, is_absolute, is_gauge
 
 SAME = (1.0, 0.0)
+UNKNOWN_UNIT = "An unknown unit"
 _KINDS = ("Pa", "m", "m3/s", "kg/s", "K", "kg/m3")
 # Metres of liquid and of water are one unit to most people, and g differs in the third digit.
 _SAME_UNIT = 0.01
+_LABEL = r"(?i)in(let)?|out(let)?|\d+|(?!v)[a-z]"
 _CELL = (
     r"^\s*(?P<number>[-+−]?[\d.,]*\d(?:[eE][-+]?\d+)?|(?i:nan) )[ \xa0]?"
     r"(?P<unit>(?:[^\PLeE]|[°℃℉%])[\pL\pN/()^ ]*?)\s*$"
@@ -41,6 +43,21 @@ def rescaling(sensor: Sensor, stated: str, source: str) -> tuple[float, float]:
     raise RecordError(
         f"{source}: {sensor.column!r} is in {stated}, but the pipeline says {sensor.measures} in {own}. "
         f'If the record is right, give that sensor unit = "{stated}".'
+    )
+
+
+def unit_doubt(sensor: Sensor, stated: str) -> str | None:
+    """A warning if `rescaling` passes over text that may be a unit. The sensor's own name may have it."""
+    if (
+        stated in (sensor.reading_unit, "-")
+        or stated in sensor.column
+        or _kind(stated)
+        or re.fullmatch(_LABEL, stated)
+    ):
+        return None
+    return (
+        f"{UNKNOWN_UNIT}, {stated!r}, is given for {sensor.column}, which was read as {sensor.reading_unit}. "
+        f"Say what it is, as in units={{{stated!r}: {sensor.reading_unit!r}}}."
     )
 
 

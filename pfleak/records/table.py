@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from typing import IO, Any
 
+import numpy as np
 import pyarrow as pa
 
 from pfleak.arrays import Bools
@@ -131,6 +132,11 @@ def cell_text(cell: Any) -> str:
 
 def as_column(cells: Any) -> pa.Array:
     """Any array, Series or list as numbers, timestamps, durations or plain text."""
+    dtype = getattr(cells, "dtype", None)
+    if str(dtype).startswith("period["):
+        cells = getattr(cells, "dt", cells).to_timestamp()
+    elif isinstance(dtype, np.dtype) and dtype.kind in "Mm" and np.datetime_data(dtype) != ("ns", 1):
+        cells = cells.astype(f"{dtype.kind}8[us]")  # Arrow would read a step of 100 ms as one of 1 ms.
     try:
         column = cells if isinstance(cells, pa.Array) else pa.array(cells, from_pandas=True)
     except (pa.ArrowException, OverflowError):  # Numbers mixed with status text.

@@ -1,6 +1,8 @@
 """Leaks and their line as GeoJSON, for a GIS."""
 
+import math
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
 from pfleak.errors import PipelineError
@@ -38,5 +40,25 @@ def feature_collection(leaks: Sequence[Leak], pipeline: Pipeline | None) -> dict
 
 
 def _feature(shape: str, coordinates: Any, **properties: Any) -> dict[str, Any]:
+    if shape == "LineString" and len(parts := _cut_at_antimeridian(coordinates)) > 1:
+        shape, coordinates = "MultiLineString", parts
     geometry = coordinates and {"type": shape, "coordinates": coordinates}
     return {"type": "Feature", "geometry": geometry, "properties": properties}
+
+
+def _cut_at_antimeridian(points: Sequence[Sequence[float]]) -> list[list[Sequence[float]]]:
+    """As RFC 7946 asks, or a map would draw the crossing the long way round.
+
+    >>> _cut_at_antimeridian([(179.0, 10.0), (-179.0, 12.0)])
+    [[(179.0, 10.0), (180.0, 11.0)], [(-180.0, 11.0), (-179.0, 12.0)]]
+    """
+    parts = [[points[0]]]
+    for before, after in pairwise(points):
+        if abs(after[0] - before[0]) > 180:
+            edge = math.copysign(180, before[0])
+            share = (edge - before[0]) / (after[0] + 2 * edge - before[0] or 1)
+            latitude = before[1] + share * (after[1] - before[1])
+            parts[-1].append((edge, latitude))
+            parts.append([(-edge, latitude)])
+        parts[-1].append(after)
+    return parts

@@ -50,12 +50,13 @@ class Signature:
         ]
 
     def damped(self, sensors: Sequence[Trace], line: Pipeline) -> "Signature":
-        """As the transmitters read it, with the damping that is stated or has been learnt."""
+        """As the transmitters read it, with the damping and delay that are stated or learnt."""
         stated, columns = {sensor.column: sensor.damping for sensor in line.sensors}, []
         for trace, change in zip(sensors, self.departures.T, strict=True):
-            learnt = (own := instrument_of(line, trace.column)) and own.damping
-            damping = stated[trace.column] or (learnt.value if learnt else 0.0)
-            columns.append(damped(self.simulation.time, np.ascontiguousarray(change), float(damping)))
+            own, time = instrument_of(line, trace.column), self.simulation.time
+            damping = stated[trace.column] or (own.damping.value if own and own.damping else 0.0)
+            late = own.delay.value - damping if own and own.delay else 0.0
+            columns.append(damped(time, np.interp(time - late, time, change), float(damping)))
         return replace(self, departures=np.column_stack(columns))
 
     def readings(self, sensors: Sequence[Trace], onset: float) -> Floats:
@@ -143,10 +144,11 @@ def signature(
 
 def _hydraulic_sensors(line: Pipeline, sensors: Sequence[Trace]) -> tuple[list[dict[str, Any]], list[int]]:
     """The simulated sensors, and which of `sensors` each adds to. A branch has one on each of its parts."""
-    by_mass = {sensor.column for sensor in line.sensors if sensor.reads_in("kg/s")}
+    units = {s.column: "Sm3/s" for s in line.sensors if s.reads_standard_volume}
+    units |= {s.column: "kg/s" for s in line.sensors if s.reads_in("kg/s")}
     tables, owners = [], []
     for number, (trace, table) in enumerate(zip(sensors, probe_tables(line, sensors), strict=True)):
-        own = [table | ({"unit": "kg/s"} if trace.column in by_mass else {})]
+        own = [table | ({"unit": units[trace.column]} if trace.column in units else {})]
         if trace.branch:
             own = [
                 own[0] | {"column": f"{part} {number}", "branch": f"{part} {trace.branch}"}

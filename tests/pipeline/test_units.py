@@ -1,9 +1,13 @@
 import re
+from itertools import pairwise
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 
-from pfleak.pipeline.fluids import Fluid
+import pfleak
+from pfleak.pipeline.fluids import Fluid, Product
 from pfleak.pipeline.sensors import Sensor
 from pfleak.pipeline.units import to_si
 
@@ -124,3 +128,20 @@ def test_every_spelling_in_the_manual_has_a_definition():
 def test_a_spelling_with_two_meanings_is_refused(unit):
     with pytest.raises(ValueError, match=r"ambiguous.*Write"):
         reading(1, "flow", unit)
+
+
+def test_heavy_oil_and_the_jet_range_expand_as_oils_do():
+    heavy = Fluid(density=995, kinematic_viscosity="900 cSt")
+    assert heavy.expansion(303.15) == pytest.approx(Fluid(density=989).expansion(303.15), abs=1e-4)
+    swelling = [Product(name="cut", density=density).expansion(303.15) for density in range(760, 800)]
+    assert all(0 < lighter - heavier < 1.5e-4 for lighter, heavier in pairwise(swelling))
+
+
+def test_a_meter_of_standard_volume_is_not_corrected_again(tmp_path):
+    table = pfleak.datasets.heated.pipeline.to_dict()
+    table["sensor"] = [s | {"unit": "Sm3/h"} if s["measures"] == "flow" else s for s in table["sensor"]]
+    heat = {"inlet": "60 degC", "ground": "10 degC", "cooling_length": "20 km"}
+    record = pfleak.simulate(table, duration=300, sample_rate=0.2, temperature=heat)
+    np.testing.assert_allclose(record["FT_in"], record["FT_out"], rtol=1e-3)
+    assert pfleak.scan(record, table, tmp_path, progress=False).empty
+    assert abs(pd.read_csv(tmp_path / "inventory.csv").meter_error[0]) < 1e-3

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from pfleak.arrays import Floats
+from pfleak.hydraulics.line_fill import liquid_of
 from pfleak.hydraulics.simulator.equipment import Equipment
 from pfleak.hydraulics.simulator.leaks import LeakSetting, TrueLeak, orifice_coefficients
 from pfleak.hydraulics.simulator.scenario import Settings
@@ -100,13 +101,17 @@ class Run:
                 least = min(liquid.vapour_pressure for liquid in (fluid, *line.products)) - ATMOSPHERE
                 values = np.maximum(values, height + least / fluid.specific_weight)
             return values if sensor.measures == "head" else (values - height) * fluid.specific_weight
-        if sensor.measures == "flow" and not (transport and sensor.reads_in("kg/s")):
+        if sensor.measures == "flow" and not (
+            transport and (sensor.reads_in("kg/s") or sensor.reads_standard_volume)
+        ):
             return values
         temperature, density = (
             transport.readings(index, time)
             if transport
             else (np.full(len(time), STANDARD_TEMPERATURE), np.full(len(time), fluid.density))
         )
+        if sensor.reads_standard_volume:
+            return values / liquid_of(line, density * fluid.expansion(temperature), temperature).expansion
         if sensor.measures == "flow":
             return values * density / fluid.density  # a record keeps mass as volume of the pipeline's fluid
         return temperature if sensor.measures == "temperature" else density

@@ -3,8 +3,20 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
+from pfleak.arrays import Bools
 from pfleak.records.header import is_units
 from pfleak.records.table import Table, as_column, check_width
+
+
+def cf_gaps(values: np.ndarray, attributes: Mapping[str, Any]) -> Bools:
+    """The stored values that the CF conventions' attributes call missing or invalid."""
+    low, high = attributes.get(
+        "valid_range", (attributes.get("valid_min", -np.inf), attributes.get("valid_max", np.inf))
+    )
+    fills = [np.ravel(attributes[key]) for key in ("_FillValue", "missing_value") if key in attributes]
+    return np.asarray((values < low) | (values > high) | np.isin(values, np.concatenate([[], *fills])))
 
 
 def xarray_units(data: Any) -> dict[str, str]:

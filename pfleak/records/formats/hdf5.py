@@ -7,6 +7,7 @@ from typing import IO, Any
 import numpy as np
 
 from pfleak.errors import RecordError, optional_library
+from pfleak.records.formats.frame import cf_gaps
 from pfleak.records.formats.variables import Variable, tree_parts
 from pfleak.records.request import Request
 from pfleak.records.table import Parts, check_size
@@ -58,8 +59,7 @@ class _Loader:
             return rows[0] if len(rows) == 1 else rows
         attributes = node.attrs
         if array.dtype.kind in "fiu":
-            for key in attributes.keys() & {"_FillValue", "missing_value"}:
-                array = np.where(np.isin(array, attributes[key]), np.nan, array)
+            array = np.where(gaps, np.nan, array) if (gaps := cf_gaps(array, attributes)).any() else array
             if attributes.keys() & {"scale_factor", "add_offset"}:
                 array = array * attributes.get("scale_factor", 1.0) + attributes.get("add_offset", 0.0)
         unit = next((attributes[key] for key in _UNIT_KEYS if key in attributes), "")

@@ -9,10 +9,12 @@ from typing import Any
 
 from pfleak.errors import RecordError
 from pfleak.records.formats.variables import tree_parts
-from pfleak.records.names import shortest_name
+from pfleak.records.names import VALUE_NAME, bare, is_time_name, shortest_name
+from pfleak.records.quality import QUALITY_NAME, STATUS_NAME
 from pfleak.records.request import Request
 from pfleak.records.table import Parts, Table, as_column, is_value, whole_text
 
+Path = tuple[str, ...]
 _REMARKS = re.compile(r"(?:\s*(?:#|//|```).*\n)*+")
 SIGNATURE = _REMARKS.pattern + r'\s*(\{\s*"|\[\s*[\[{])'
 # Damage stays within this share of the lines.
@@ -48,6 +50,11 @@ def _document_parts(document: Any, source: str, request: Request) -> Parts:
             document = [
                 {"": key} | {name: cells.get(key) for name, cells in document.items()} for key in index
             ]
+    if isinstance(document, dict) and (lists := _lists(dict(_fields(document)))):
+        within = [items for first, *_ in lists.values() for items in _lists(dict(_fields(first))).values()]
+        document = (
+            [document] if _is_by_tag(lists) or any(_is_reading(items[0]) for items in within) else document
+        )
     if isinstance(document, list) and document and all(isinstance(item, dict) for item in document):
         rows = [row for item in document for row in _rows(item)]
         if not any(isinstance(value, list) for value in rows[0].values()):
@@ -74,25 +81,53 @@ def _record(line: str) -> dict[str, Any] | None:
     return None
 
 
-def _rows(record: Mapping[str, Any]) -> list[dict[tuple[str, ...], Any]]:
-    """One row, or one for each item where the record has a list of readings under their shared time."""
-    fields = dict(_fields(record))
-    for path, items in fields.items():
-        if isinstance(items, list) and items and all(isinstance(item, dict) for item in items):
-            del fields[path]
-            return [fields | dict(_fields(item, path)) for item in items]
-    return [fields]
+def _rows(record: Mapping[str, Any], path: Path = ()) -> list[dict[Path, Any]]:
+    """One row, or one for each reading in the record's lists. A reading's own time outranks a shared one."""
+    fields = dict(_fields(record, path))
+    if not (lists := _lists(fields)):
+        return [fields]
+    tagged, rows = _is_by_tag(lists), []
+    shared = {key: cell for key, cell in fields.items() if key not in lists}
+    untimed = {key: cell for key, cell in shared.items() if not is_time_name(key[-1])}
+    for key, items in list(lists.items())[: None if tagged else 1]:
+        for row in (row for item in items for row in _rows(item, key[:-1] if tagged else key)):
+            timed = any(is_time_name(own[-1]) for own in row)
+            # An own time takes the shared one's name, since not every reading need have one.
+            if timed and (name := next((own for own in shared if own not in untimed), None)):
+                row = {name if own[-1] == name[-1] else own: cell for own, cell in row.items()}
+            rows.append((untimed if timed else shared) | ({("tag",): key[-1]} if tagged else {}) | row)
+    return rows
 
 
-def _fields(record: Mapping[str, Any], path: tuple[str, ...] = ()) -> Iterator[tuple[tuple[str, ...], Any]]:
+def _lists(fields: Mapping[Path, Any]) -> dict[Path, Any]:
+    return {
+        key: cell
+        for key, cell in fields.items()
+        if isinstance(cell, list) and cell and all(isinstance(item, dict) for item in cell)
+    }
+
+
+def _is_by_tag(lists: Mapping[Path, Any]) -> bool:
+    """Whether there are several lists, each of the times and values of the tag that it stands under."""
+    return len(lists) > 1 and all(_is_reading(items[0]) for items in lists.values())
+
+
+def _is_reading(item: Mapping[str, Any]) -> bool:
+    return any(map(is_time_name, item)) and any(key == "v" or VALUE_NAME.fullmatch(bare(key)) for key in item)
+
+
+def _fields(record: Mapping[str, Any], path: Path = ()) -> Iterator[tuple[Path, Any]]:
+    # OPC UA wraps a value and a status, as in "statusCode": {"value": 0}.
+    wraps = bool(path) and re.fullmatch(f"{VALUE_NAME.pattern}|{STATUS_NAME}|{QUALITY_NAME}", bare(path[-1]))
     for key, value in record.items():
+        own = path if wraps and key.lower() in ("value", "code", "body") else (*path, key)
         if isinstance(value, dict):
-            yield from _fields(value, (*path, key))
+            yield from _fields(value, own)
         else:
-            yield (*path, key), value
+            yield own, value
 
 
-def _table(records: list[dict[tuple[str, ...], Any]], source: str, request: Request) -> Table:
+def _table(records: list[dict[Path, Any]], source: str, request: Request) -> Table:
     paths = list(dict.fromkeys(chain.from_iterable(records)))
     names = [shortest_name(path, request.columns) for path in paths]
     # As in {"PT1": {"value": 3.5, "quality": 192}, "PT2": ...}.

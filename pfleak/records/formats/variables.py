@@ -10,7 +10,7 @@ import numpy as np
 
 from pfleak.errors import RecordError
 from pfleak.records.header import is_units
-from pfleak.records.names import VALUE_NAME, bare, folded, matching, shortest_name
+from pfleak.records.names import VALUE_NAME, bare, folded, is_time_name, matching, shortest_name
 from pfleak.records.request import Request
 from pfleak.records.table import NoTable, Parts, Table, as_column
 
@@ -80,6 +80,8 @@ def variable_parts(variables: Sequence[Variable], source: str, request: Request)
 def _variables(node: Any, path: tuple[str, ...], unit: str = "") -> Iterator[Variable]:
     if isinstance(node, Variable):
         node, unit = node.array, node.unit or unit
+    if hasattr(node, "magnitude") and hasattr(node, "units"):  # a quantity of pint's
+        node, unit = node.magnitude, format(node.units, "~C")
     if hasattr(node, "iloc") and node.ndim == 1 and node.index.dtype.kind in "fMm":  # A Series over time.
         node = {"time": node.index, "values": node.reset_index(drop=True)}
     if isinstance(node, np.ndarray) and node.dtype.names:
@@ -98,7 +100,7 @@ def _variables(node: Any, path: tuple[str, ...], unit: str = "") -> Iterator[Var
             stated = texts.get("unit") or texts.get("units") or unit
             yield from _variables(value, (*path, *own, str(key)), stated if is_content else "")
     elif (items := _nested(node)) is not None:
-        if all(isinstance(item, Mapping) and is_row(item) for item in items):
+        if all(isinstance(item, Mapping) and _is_sample(item) for item in items):
             fields = dict.fromkeys(key for item in items for key in item)
             yield from _variables({key: [item.get(key) for item in items] for key in fields}, path, unit)
         else:
@@ -114,6 +116,18 @@ def is_row(item: Any) -> bool:
     if isinstance(item, Mapping):
         return all(map(is_row, item.values()))
     return not isinstance(item, list | Variable) and np.size(item) <= 1
+
+
+def _is_sample(item: Mapping[str, Any]) -> bool:
+    """Whether a struct is one row, which may have several channels' values in a list under its one time."""
+    timed = any(is_time_name(str(key)) and is_row(cell) for key, cell in item.items())
+    return all(
+        is_row(cell) or (timed and isinstance(cell, list) and _is_vector(key)) for key, cell in item.items()
+    )
+
+
+def _is_vector(key: Any) -> bool:
+    return key == "v" or _is_generic(str(key))
 
 
 def _nested(node: Any) -> list[Any] | None:
