@@ -35,7 +35,7 @@ def test_the_report_is_self_contained_and_starts_with_the_verdict(output):
     headings = re.findall("<h[12][^>]*>(.*?)<", page)
     assert re.fullmatch(r"2 leaks detected: 1\.[56]\d m³ lost", headings[0])
     assert headings[1:] == [
-        "Leaks", "The lines", "Evidence", "The whole archive", "Flow inventory", "Other events",
+        "Leaks", "The lines", "Evidence", "The whole archive", "Balance", "Flow inventory", "Other events",
         "Data quality", "Sources", "For specialists",
     ]  # fmt: skip
     assert page.count('aria-label="Likelihood along the pipe"') == 2

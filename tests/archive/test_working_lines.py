@@ -43,7 +43,10 @@ def test_the_inventory_of_a_heated_line_is_at_20_degrees(tmp_path):
 
 def test_a_leak_on_a_batched_line_is_located_with_its_line_fill():
     record = datasets.batches.simulate(1, duration=30_000, position=9000, share=0.05, onset=20_000)
-    whole, (row,) = pfleak.locate(record, record.pipeline), scan(record, record.pipeline).itertuples()
+    (row,) = scan(record, record.pipeline).itertuples()
+    # The scan has learnt the line from the hours before the leak.
+    learnt = pfleak.calibrate(record.between(0, 19_900), record.pipeline, progress=False)
+    whole = pfleak.locate(record, record.pipeline, calibration=learnt)
     width = np.ptp(whole.position_interval)
     assert (row.position_low, row.position_high) == pytest.approx(whole.position_interval, abs=0.15 * width)
 
