@@ -14,8 +14,10 @@ from pfleak.errors import RecordError, SettingError, suggestion
 from pfleak.files import decoded
 from pfleak.pipeline.pipeline import Pipeline
 from pfleak.records.moments import seconds_from
+from pfleak.records.names import folded
 
 Row = dict[str, Any]
+_COLUMNS = ("onset_time", "onset", "end_time", "duration", "note", "sensor", "line", "position", "leak_flow")
 
 
 class KnownPeriod(NamedTuple):
@@ -46,7 +48,7 @@ def known_rows(table: Any, name: str) -> list[Row]:
     except (ValueError, TypeError, RecordError) as error:
         raise SettingError(f"{place}: not a table ({error}). Give a CSV file or a DataFrame.") from None
     rows = [
-        {str(key).strip(): _plain(cell) for key, cell in row.items() if not (pd.isna(cell) or cell == "")}
+        {_column(key): _plain(cell) for key, cell in row.items() if not (pd.isna(cell) or cell == "")}
         for row in frame.to_dict("records")
     ]
     for number, row in enumerate(rows, 1):
@@ -65,6 +67,11 @@ def known_periods(
     periods = []
     for row in rows:
         place, sensor = row[""], None if "sensor" not in row else str(row["sensor"])
+        if start and any(isinstance(row.get(name), int | float) for name in ("onset_time", "end_time")):
+            raise SettingError(
+                f"{place}: its time is a bare number, as a spreadsheet may save a date. Write it like "
+                "2025-03-01 08:30, or give seconds as onset and duration."
+            )
         key = "onset_time" if "onset_time" in row else "onset"
         first = seconds_from(start, row[key], f"{place}, {key}")
         if "end_time" in row:
@@ -110,6 +117,12 @@ def _read(path: Path) -> Any:
     options: dict[str, Any] = {"keep_default_na": False, "na_values": [""], "skipinitialspace": True}
     options["decimal"] = "," if separator == ";" else "."
     return pd.read_csv(io.StringIO(text), sep=separator, dtype=words, index_col=False, **options)
+
+
+def _column(name: Any) -> str:
+    """Ours in any letter case and spacing, and the user's own as they are."""
+    ours = folded(str(name)).replace(" ", "_")
+    return ours if ours in _COLUMNS else str(name).strip()
 
 
 def _plain(cell: Any) -> Any:

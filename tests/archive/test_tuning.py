@@ -103,6 +103,7 @@ def test_clock_times_mean_what_seconds_do(frame, tmp_path, capsys):
     ("rows", "said"),
     [
         ([{"onset_time": "2025-06-01"}], "row 1.*duration"),
+        ([{"Onset Time": 45809.5, "DURATION": 60}], "bare number"),
         ([{"onset": 50, "end_time": "2025-05-01"}], "ends before it begins"),
         ([{"onset": 5, "duration": 5, "sensor": "PT9"}], "no sensor 'PT9'"),
     ],
