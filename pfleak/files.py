@@ -51,6 +51,14 @@ def decoded(raw: bytes) -> str:
     return raw.decode("utf-16" if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig")
 
 
+def decoded_or_windows(raw: bytes) -> str:
+    """As `decoded`, or else in the code page in which Windows programs save Western text."""
+    try:
+        return decoded(raw)
+    except UnicodeDecodeError:
+        return raw.decode("cp1252", "replace")
+
+
 def parse_toml(raw: bytes) -> dict[str, Any]:
     """A TOML file's content, with any line ends. Raises UnicodeDecodeError or TOMLDecodeError."""
     return tomllib.loads(re.sub(r"\r+\n?", "\n", decoded(raw)))
@@ -63,6 +71,14 @@ def require_format_version(
     if version != known:
         place = "" if path is None else f"{path}: "
         raise error_type(f"{place}format_version {version!r} is unknown to this pfleak. Upgrade pfleak.")
+
+
+def claim_folder(manifest: Path, kind: str, version: int, refusal: str) -> None:
+    """Mark a new or empty folder as a `kind` with its `manifest`. One of another kind raises `refusal`."""
+    manifest.parent.mkdir(parents=True, exist_ok=True)
+    if all(entry.name.startswith(".") for entry in manifest.parent.iterdir()):
+        write_text(manifest, json.dumps({"format": kind, "format_version": version}) + "\n")
+    read_manifest(manifest, kind, version, refusal)
 
 
 def read_manifest(path: Path, kind: str, version: int, refusal: str) -> dict[str, Any]:

@@ -89,6 +89,12 @@ class LineScan:
         return [event for event in self.listed if event.kind == "leak"]
 
     @property
+    def watched_line(self) -> Pipeline:
+        """With the calibration that was given, as old as it is at the archive's start."""
+        given = self.line.calibration
+        return with_calibration(self.stream.pipeline, given and aged(given, self.stream.clock.timestamp(0)))
+
+    @property
     def worked_on(self) -> tuple[Blank, ...]:
         columns = {sensor.column for sensor in self.line.pipeline.sensors}
         return tuple(Blank(str(p.sensor), p.first, p.last) for p in self.periods if p.sensor in columns)
@@ -221,9 +227,8 @@ def _detector_runs(scans: Sequence[LineScan], cache: Cache, rate: float) -> Iter
 
     def job(scanned: LineScan, reached: Callable[[float], Any] | None = None) -> Job:
         stream, given = scanned.stream, scanned.line.calibration
-        line = with_calibration(stream.pipeline, given and aged(given, stream.clock.timestamp(0)))
         key = stream.key("detect and balance", rate, given and given.model_dump(mode="json"))
-        return Job(key, partial(_watched, stream, line, rate, reached))
+        return Job(key, partial(_watched, stream, scanned.watched_line, rate, reached))
 
     streams = [scanned.stream for scanned in scans]
     if len(streams) > 1:

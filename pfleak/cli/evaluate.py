@@ -21,10 +21,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--duration", metavar="TIME", help="of each leak (default '2 h')")
     group.add_argument("--known-leaks", metavar="FILE", help="a table of real leaks and withdrawal tests")
     group.add_argument("--seed", type=int, help="of the times and places (default 0)")
-    parser.add_argument(
-        "--jobs", dest="n_jobs", type=int, metavar="N", help="processes to use; -1 for all cores"
-    )
-    parser.add_argument("--scheduler", metavar="ADDRESS", help="of a Dask cluster to use instead")
+    options.add_workers(parser)
     group = parser.add_argument_group("output")
     group.add_argument("--report", metavar="FILE.html", help="write a self-contained report")
     group.add_argument("--output", metavar="FOLDER", help="for tables and report; work there is resumed")
@@ -40,6 +37,7 @@ def run(arguments: argparse.Namespace) -> None:
     given = {name: getattr(arguments, name, None) for name in evaluate.__kwdefaults__ or ()}
     given |= options.read_options(arguments) | {
         "between": options.period(arguments),
+        "n_jobs": arguments.jobs,
         "progress": not arguments.quiet,
     }
     with options.warnings_printed():

@@ -78,6 +78,11 @@ def add_calibration(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--calibration", metavar="FILE", help="what pfleak calibrate or a scan has learnt")
 
 
+def add_workers(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--jobs", type=int, metavar="N", help="processes to use; -1 for all cores")
+    parser.add_argument("--scheduler", metavar="ADDRESS", help="of a Dask cluster to use instead")
+
+
 def add_exclude(parser: Any) -> None:
     parser.add_argument(
         "--exclude", action="append", metavar="COLUMN", help="a sensor to leave out; repeat for more"

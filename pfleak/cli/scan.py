@@ -11,6 +11,7 @@ from pfleak.cli.options import (
     add_period,
     add_records,
     add_tuning,
+    add_workers,
     period,
     read_options,
     tuning,
@@ -39,8 +40,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="what pfleak calibrate or a scan has learnt; for several lines, repeat as NAME=FILE",
     )
     parser.add_argument("--seed", type=int, default=0, help="of the random numbers (default 0)")
-    parser.add_argument("--jobs", type=int, metavar="N", help="processes to use; -1 for all cores")
-    parser.add_argument("--scheduler", metavar="ADDRESS", help="of a Dask cluster to use instead")
+    add_workers(parser)
     group = parser.add_argument_group("output")
     group.add_argument("--output", metavar="FOLDER", help="for tables and report; a scan there is resumed")
     group.add_argument("--excel", action="store_true", help="write the tables as a workbook too")

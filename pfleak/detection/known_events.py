@@ -11,7 +11,7 @@ import numpy as np
 
 from pfleak.arrays import Floats
 from pfleak.errors import RecordError, SettingError, suggestion
-from pfleak.files import decoded
+from pfleak.files import decoded_or_windows
 from pfleak.pipeline.pipeline import Pipeline
 from pfleak.records.moments import seconds_from
 from pfleak.records.names import folded
@@ -108,10 +108,7 @@ def _read(path: Path) -> Any:
         return pd.read_excel(path)
     if path.suffix.lower() == ".parquet":
         return pd.read_parquet(path)
-    try:
-        text = decoded(path.read_bytes())
-    except UnicodeDecodeError:  # as a spreadsheet saves it on Windows
-        text = path.read_text("cp1252", "replace")
+    text = decoded_or_windows(path.read_bytes())
     header = text.partition("\n")[0]
     separator, words = max(",;\t", key=header.count), dict.fromkeys(("note", "sensor"), str)
     options: dict[str, Any] = {"keep_default_na": False, "na_values": [""], "skipinitialspace": True}

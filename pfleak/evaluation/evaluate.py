@@ -1,6 +1,5 @@
 """`evaluate`: the sensitivity, reliability, accuracy and robustness of the watch on one line."""
 
-import json
 import os
 import warnings
 from collections.abc import Sequence
@@ -21,7 +20,7 @@ from pfleak.detection.triage import Amount, Tuning
 from pfleak.errors import FitError, SettingError
 from pfleak.evaluation.evaluation import Evaluation
 from pfleak.evaluation.trials import Choices, tried
-from pfleak.files import read_manifest, write_text
+from pfleak.files import claim_folder
 from pfleak.pipeline.calibration import CalibrationLike
 from pfleak.pipeline.pipeline import PipelineLike, as_pipeline
 from pfleak.pipeline.validation import validated
@@ -106,15 +105,10 @@ def evaluate(
 
 
 def _claim(path: Path) -> None:
+    refusal = f"{path}: the folder is not an evaluation's. Give a new or empty one."
     try:
-        path.mkdir(parents=True, exist_ok=True)
-        if all(entry.name.startswith(".") for entry in path.iterdir()):
-            write_text(
-                path / _MANIFEST, json.dumps({"format": _FORMAT, "format_version": FORMAT_VERSION}) + "\n"
-            )
+        claim_folder(path / _MANIFEST, _FORMAT, FORMAT_VERSION, refusal)
     except OSError as error:
         raise SettingError(
             f"{path}: cannot hold an evaluation: {error.strerror}. Give a new folder."
         ) from None
-    refusal = f"{path}: the folder is not an evaluation's. Give a new or empty one."
-    read_manifest(path / _MANIFEST, _FORMAT, FORMAT_VERSION, refusal)

@@ -25,8 +25,7 @@ from pfleak.evaluation.replay import Fork, Replay, replay_job
 from pfleak.evaluation.scoring import Row, alarm_of, alarms, false_alarms, placing, rate_interval
 from pfleak.methods.result import Leak
 from pfleak.parallel import run_all
-from pfleak.pipeline.calibration import Calibration, aged
-from pfleak.pipeline.pipeline import with_calibration
+from pfleak.pipeline.calibration import Calibration
 from pfleak.pipeline.tables import Seconds, TomlTable
 from pfleak.pipeline.units import to_si
 from pfleak.preparation.events import Event
@@ -218,7 +217,7 @@ def _injected(
 def _replays(scanned: LineScan, pairs: Sequence[Pair], rates: Sequence[float], cache: Cache) -> list[Replay]:
     """At each threshold. Sensors are failed at the first alone."""
     stream, given = scanned.stream.with_blanks(scanned.worked_on), scanned.line.calibration
-    line = with_calibration(stream.pipeline, given and aged(given, stream.clock.timestamp(0)))
+    line = scanned.watched_line
     columns, jobs = [sensor.column for sensor in stream.pipeline.sensors], []
     for rate in rates:
         forks = [

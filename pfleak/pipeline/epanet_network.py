@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from pfleak.errors import PipelineError, optional_library
-from pfleak.files import decoded
+from pfleak.files import decoded_or_windows
 from pfleak.pipeline.fluids import Fluid
 
 # A fault in the map or the water quality is no reason to refuse the geometry.
@@ -75,10 +75,7 @@ def _needed_lines(path: Path) -> list[str]:
         raw = path.read_bytes()
     except OSError as error:
         raise PipelineError(f"{path}: {error.strerror}. Give the path of an EPANET .inp file.") from None
-    try:
-        text = decoded(raw)
-    except UnicodeDecodeError:
-        text = raw.decode("cp1252", "replace")
+    text = decoded_or_windows(raw)
     if not re.search(r"(?im)^\s*\[PIPES?\]", text):
         raise PipelineError(
             f"{path}: no [PIPES] section. In EPANET, use File > Export > Network for an .inp."

@@ -16,7 +16,7 @@ import numpy as np
 
 from pfleak import __version__
 from pfleak.errors import SettingError
-from pfleak.files import read_manifest, write_text
+from pfleak.files import claim_folder, write_text
 from pfleak.studies.trial import Row
 
 FORMAT_VERSION = 1
@@ -31,9 +31,9 @@ class Store:
         if not isinstance(folder, str | os.PathLike):
             raise SettingError(f"output={folder!r} is no path. Give a new or empty folder.")
         self.folder = Path(folder)
+        refusal = f"{self.folder}: the folder is not a study's. Give a new or empty one."
         try:
-            self.folder.mkdir(parents=True, exist_ok=True)
-            self._claim()
+            claim_folder(self.folder / _MANIFEST, _FORMAT, FORMAT_VERSION, refusal)
             (self.folder / "rows").mkdir(exist_ok=True)
         except OSError as error:
             raise SettingError(
@@ -54,13 +54,6 @@ class Store:
 
     def _path(self, record: str) -> Path:
         return self.folder / "rows" / f"{record}.json"
-
-    def _claim(self) -> None:
-        path = self.folder / _MANIFEST
-        if all(entry.name.startswith(".") for entry in self.folder.iterdir()):
-            write_text(path, json.dumps({"format": _FORMAT, "format_version": FORMAT_VERSION}) + "\n")
-        refusal = f"{self.folder}: the folder is not a study's. Give a new or empty one."
-        read_manifest(path, _FORMAT, FORMAT_VERSION, refusal)
 
 
 class Digests:

@@ -48,9 +48,10 @@ class Backdrop:
 
     def shows(self, effect: Signature, sensors: Sequence[Trace]) -> bool:
         """Whether that leak is found at every onset."""
+        changes = effect.damped(sensors, self._line).departures.T
         for onset, detector, part in self._forks:
             values = part.values.copy()
-            for trace, change in zip(sensors, effect.damped(sensors, self._line).departures.T, strict=True):
+            for trace, change in zip(sensors, changes, strict=True):
                 sensor = self._line.sensors[index := part.columns.index(trace.column)]
                 scale = self._line.fluid.specific_weight if sensor.measures == "pressure" else 1.0
                 time = part.origin + part.time - sensor.clock_offset - onset
