@@ -52,10 +52,11 @@ def balance(
 ) -> Balance:
     """The line's volume balance over time, as the detector sees it. See docs/evaluation.md.
 
+    The arguments that are not listed here are those of `pfleak.scan`.
+
     Args:
         data: Anything that `pfleak.read` takes, of any length.
         pipeline: A `Pipeline`, or the path of its file.
-        false_alarms_per_year, calibration, between, known_events, exclude, progress: As for `pfleak.scan`.
         **read_options: Those of `pfleak.read`.
 
     Returns:

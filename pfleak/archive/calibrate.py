@@ -36,7 +36,8 @@ def calibrate(
         pipeline: A `Pipeline`, or the path of its file.
         n_jobs: Local processes, counted as in joblib. The result does not depend on it.
         progress: Whether to show progress on standard error.
-        between, exclude: As for `pfleak.scan`.
+        between: The first and the last time to learn from, as for `pfleak.scan`.
+        exclude: The columns of sensors to leave out.
         **read_options: Those of `pfleak.read`.
 
     Raises:

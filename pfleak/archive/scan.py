@@ -51,7 +51,7 @@ def scan(
     """Find and locate every leak in an archive, in bounded memory. See docs/archives.md.
 
     The result depends neither on the workers nor on how the samples are cut into files. A file that cannot
-    be read is warned of, and the rest is scanned.
+    be read is warned of, and the rest is scanned. The arguments not listed here are those of `Monitor`.
 
     Args:
         data: Anything that `pfleak.read` takes. For several lines, either data that holds them all, or a
@@ -72,7 +72,6 @@ def scan(
         between: The first and the last time to scan, in seconds or by the clock. Either may be None.
         known_events: A table of periods, or its file. They are listed with their notes, and not as leaks.
             `output` remembers them, until others or an empty list are given.
-        least_flow, least_volume, least_duration, exclude: As for `pfleak.Monitor`.
         **read_options: Those of `pfleak.read`.
 
     Returns:

@@ -56,7 +56,8 @@ def evaluate(
 ) -> Evaluation:
     """Inject leaks into a line's own archive, and see what the detector and the locator make of them.
 
-    It is evidence, and no certification. See docs/evaluation.md.
+    It is evidence, and no certification. See docs/evaluation.md. The arguments that are not listed here are
+    those of `pfleak.scan`.
 
     Args:
         data: Anything that `pfleak.read` takes, of any length.
@@ -68,8 +69,6 @@ def evaluate(
             a false alarm, and no leak is injected into one.
         seed: Draws the times and the places.
         output: A folder for the tables and the report. An evaluation there is resumed.
-        known_events, false_alarms_per_year, least_flow, least_volume, least_duration, exclude, between,
-            calibration, n_jobs, scheduler, progress: As for `pfleak.scan`.
         **read_options: Those of `pfleak.read`.
 
     Raises:

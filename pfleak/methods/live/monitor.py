@@ -35,8 +35,10 @@ class Monitor(Detector):
         calibration: What `pfleak.calibrate` has learnt of this line, or its file. The first samples are
             checked against it, and a leak that is already open in them is reported.
         known_events: A table of periods, or its file. A loss that comes and goes with one is a "known event".
-        least_flow, least_volume, least_duration: A loss is a "minor loss" until it has reached that flow or
-            that volume, and lasted so long. Each is a number in SI units, or text such as "5 m3/h".
+        least_flow: A loss is a "minor loss" until it has reached this flow or the least volume. Like the
+            next two, it is a number in SI units, or text such as "5 m3/h".
+        least_volume: The volume at which a slower loss is a leak all the same.
+        least_duration: How long a loss must have lasted besides.
         exclude: The columns of sensors to leave out.
     """
 
@@ -109,6 +111,7 @@ def detect(
 
     A leak that is open from the first sample has an onset of zero. It is found only if the meters disagree
     by more than meters do, or than the `calibration` has them, or the pressures bear them out.
+    The arguments that are not listed here are those of `Monitor`.
 
     Args:
         data: Anything that `pfleak.read` takes.
@@ -116,7 +119,6 @@ def detect(
         false_alarms_per_year: How often sensor noise alone may raise a leak alarm. A larger figure finds
             smaller leaks, and finds them sooner.
         positions: Whether to place each leak as a `Monitor` would. `pfleak.locate` does that better.
-        calibration, known_events, least_flow, least_volume, least_duration, exclude: As for `Monitor`.
         **read_options: Passed to `pfleak.read`.
     """
     whole = as_pipeline(pipeline)
