@@ -53,6 +53,7 @@ nav:
       - choosing-a-method.md
       - classic-methods.md
       - detection.md
+      - monitoring.md
       - archives.md
       - calibration.md
       - evaluation.md

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from pfleak.methods.live.monitor import Monitor, detect
     from pfleak.methods.locate import locate
     from pfleak.methods.result import Leak, Result
+    from pfleak.monitoring.follow import follow
     from pfleak.pipeline.calibration import Calibration
     from pfleak.pipeline.pipeline import Pipeline
     from pfleak.preparation.events import Event
@@ -51,6 +52,7 @@ __all__ = [
     "detect",
     "estimation",
     "evaluate",
+    "follow",
     "inject",
     "limits",
     "locate",
@@ -75,6 +77,7 @@ _HOMES = {
     "compress": "signals.compressed",
     "detect": "methods.live.monitor",
     "evaluate": "evaluation.evaluate",
+    "follow": "monitoring.follow",
     "inject": "studies.inject",
     "limits": "studies.limits",
     "locate": "methods.locate",

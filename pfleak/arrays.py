@@ -122,10 +122,10 @@ def _cached(function: _Function, **options: Any) -> _Function:
 
 
 def _loaded(load: Callable[..., Any], flush: Callable[[], None], *key: Any) -> Any:
-    """None for a cache that names a type which has since moved: numba reads it before it checks its age."""
+    """None for a cache that is damaged, or names a type that has since moved. It is then built anew."""
     try:
         return load(*key)
-    except (AttributeError, ImportError):
+    except Exception:  # Unpickling fails in ways that share no base class.
         with suppress(OSError):
             flush()
         return None

@@ -82,11 +82,12 @@ def claim_folder(manifest: Path, kind: str, version: int, refusal: str) -> None:
 
 
 def read_manifest(path: Path, kind: str, version: int, refusal: str) -> dict[str, Any]:
-    """The JSON that marks an output folder as a `kind`. Anything else raises `refusal`."""
+    """The JSON that marks an output as a `kind`, up to this `version`. Anything else raises `refusal`."""
     content = None
     with suppress(FileNotFoundError, ValueError, RecursionError):
         content = json.loads(path.read_bytes())
     if not isinstance(content, dict) or content.get("format") != kind:
         raise SettingError(refusal)
-    require_format_version(content.get("format_version"), version, SettingError, path)
+    if content.get("format_version") not in range(1, version):
+        require_format_version(content.get("format_version"), version, SettingError, path)
     return content

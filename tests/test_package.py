@@ -13,7 +13,7 @@ LAYERS = [
     *("errors", "compiling", "arrays", "bundles", "files", "memory", "settings", "parallel"),
     *("estimation", "pipeline", "records", "hydraulics", "datasets", "signals", "preparation", "tracking"),
     *("detection", "methods", "learning"),
-    *("archive", "studies", "evaluation", "report", "cli", "__main__"),
+    *("archive", "monitoring", "studies", "evaluation", "report", "cli", "__main__"),
 ]
 
 

@@ -7,7 +7,13 @@ from typing import Any
 from pfleak.archive.cache import Cache, Job
 from pfleak.archive.daily_totals import Day
 from pfleak.archive.stream import Stream
-from pfleak.detection.swapped_meters import SwapEvidence, swap_evidence, swap_warning
+from pfleak.detection.swapped_meters import (
+    CHECKED_ODDITIES,
+    SwapEvidence,
+    checked_reach,
+    swap_evidence,
+    swap_warning,
+)
 from pfleak.detection.unwatched import is_mostly_still
 from pfleak.errors import PfleakError
 from pfleak.preparation.bad_readings import without_bad_readings
@@ -15,8 +21,6 @@ from pfleak.preparation.plausibility import check_plausibility
 from pfleak.tracking.resting import with_inferred_ends
 
 _CHECKED_SAMPLES = 2000  # enough for steady levels, and for the detector to learn the noise
-_CHECKED_TRANSITS = 20  # enough for a change to settle
-_CHECKED_ODDITIES = 4  # swapped meters show at each, so more would only take time
 
 
 def level_checks(stream: Stream, days: Sequence[Day], cache: Cache) -> tuple[str | None, list[str]]:
@@ -46,9 +50,9 @@ def swapped_meters(
     """The warning, if the samples around the filter's first oddities show the end meters to be swapped."""
     windows: list[Stream] = []
     for onset in oddities:
-        if len(windows) < _CHECKED_ODDITIES and not any(w.first <= onset < w.last for w in windows):
+        if len(windows) < CHECKED_ODDITIES and not any(w.first <= onset < w.last for w in windows):
             period = next((day.period for day in days if day.period and onset < day.last), 0.0)
-            reach = max(_CHECKED_SAMPLES * period, _CHECKED_TRANSITS * stream.pipeline.transit_time)
+            reach = checked_reach(stream.pipeline, period)
             windows.append(stream.between(onset - reach, onset + reach))
     rate = false_alarms_per_year
     jobs = [Job(window.key("swap", rate), partial(_swap_evidence, window, rate)) for window in windows]

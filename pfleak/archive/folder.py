@@ -4,7 +4,7 @@ import json
 import re
 import shutil
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -167,9 +167,6 @@ class Folder:
         path = self.path / _MANIFEST
         refusal = f"{path}: it is damaged, or not a scan's. Give a new or empty output folder."
         # Earlier formats differ only in their findings and their cache, which a scan writes afresh.
-        for earlier in range(1, FORMAT_VERSION):
-            with suppress(SettingError):
-                return read_manifest(path, _FORMAT, earlier, refusal)
         return read_manifest(path, _FORMAT, FORMAT_VERSION, refusal)
 
     def _write_manifest(self, content: Mapping[str, Any]) -> None:

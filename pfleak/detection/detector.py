@@ -9,6 +9,7 @@ import numpy as np
 
 from pfleak.arrays import Floats
 from pfleak.detection.ledger import Ledger
+from pfleak.detection.lookout import Lookout
 from pfleak.detection.referee import Referee
 from pfleak.detection.standing_leak import opening_leaks
 from pfleak.detection.stream_parser import StreamParser
@@ -58,6 +59,7 @@ class Detector:
         self._log = Log()
         self._opening = np.empty(0), np.empty((0, len(self._layout.pipeline.sensors)))
         self._watch: Watch | None = None
+        self._lookout: Lookout | None = None
         self._finished, self._ledger = False, ledger
 
     def update(self, samples: Any) -> list[Event]:
@@ -73,7 +75,9 @@ class Detector:
         if self._finished:
             raise SettingError("This Monitor has finished. Make a new one for further samples.")
         time, values = self._parsed(samples)
-        self._take(time, without_zero_rows(values, self._layout.pipeline), final=False)
+        values = without_zero_rows(values, self._layout.pipeline)
+        for rows in self._lookout.parts(time, values) if self._lookout else [slice(None)]:
+            self._take(time[rows], values[rows], final=False)
         return self._reports()
 
     def finish(self) -> list[Event]:
@@ -89,6 +93,9 @@ class Detector:
     def _take(self, time: Floats, values: Floats, final: bool) -> None:
         if self._watch is None:
             time, values = (np.concatenate(pair) for pair in zip(self._opening, (time, values), strict=True))
+            # Blank rows before the first reading would pass for a slow rate of sampling.
+            first = int(np.append(np.isfinite(values).any(axis=1), True).argmax())
+            time, values = time[first:], values[first:]
             length = opening_length(self._layout, values) or (len(time) if final else 0)
             checked = self._checked_rows(time, final)
             if length < 2 or checked is None:
@@ -105,6 +112,7 @@ class Detector:
                 self._rate,
                 self._follower,
                 self._ledger,
+                self._lookout,
             )
         for first in range(0, len(time), _PIECE):
             self._watch.push(time[first : first + _PIECE], values[first : first + _PIECE])
@@ -115,7 +123,7 @@ class Detector:
         """How many of the first rows a calibration is checked on; None while more are needed."""
         if self._unchecked is None or len(time) < 2:
             return 0
-        long = time.searchsorted(_CHECKED_TRANSITS * self._layout.pipeline.transit_time)
+        long = time.searchsorted(time[0] + _CHECKED_TRANSITS * self._layout.pipeline.transit_time)
         rows = min(max(int(long) + 1, _CHECKED_ROWS), OPENING_ROWS)
         return rows if rows <= len(time) else len(time) if final else None
 

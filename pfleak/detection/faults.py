@@ -5,6 +5,7 @@ import numpy as np
 from pfleak.arrays import Floats, Ints
 from pfleak.detection.health import DROPOUT, FROZEN, HEALTHY, SPIKE, STALE, States
 from pfleak.detection.history import DEPTH, History
+from pfleak.detection.lookout import Lookout
 from pfleak.preparation.events import Event, Log, SensorFault
 
 _FAULTS: dict[int, tuple[SensorFault, str]] = {
@@ -17,7 +18,8 @@ _FAULTS: dict[int, tuple[SensorFault, str]] = {
 class Faults:
     """Opens an event when a sensor's state turns bad, and ends it when the sensor recovers."""
 
-    def __init__(self, columns: list[str], history: History, log: Log) -> None:
+    def __init__(self, columns: list[str], history: History, log: Log, lookout: Lookout | None) -> None:
+        self._lookout = lookout
         self._columns, self._history, self._log = columns, history, log
         self._states = np.zeros(len(columns), np.int8)
         self._open: dict[int, Event] = {}
@@ -49,6 +51,9 @@ class Faults:
                     reason=f"{self._columns[column]} {words}.",
                     evidence={name: value for name, value in evidence.items() if np.isfinite(value)},
                 )
+        if self._lookout:
+            onset = max((event.onset for event in self._open.values() if event.fault != "spike"), default=0.0)
+            self._lookout.sensors(states, onset, history.time(row), history.known(row))
         self._states = states
 
     def outage(self, row: int) -> None:

@@ -15,12 +15,20 @@ from pfleak.preparation.liquid import unaided_mass_meters
 from pfleak.records.record import Record
 from pfleak.records.traces import line_meters
 
+CHECKED_ODDITIES = 4  # swapped meters show at each, so more would only take time
+_SAMPLES, _TRANSITS = 2000, 20
+
 
 class SwapEvidence(NamedTuple):
     """The log odds that the meters are swapped, and the leaks that show once they are exchanged."""
 
     odds: float = 0.0
     leaks: int = 0
+
+
+def checked_reach(pipeline: Pipeline, period: float) -> float:
+    """Seconds in which levels and noise can be learnt, and a change settles."""
+    return max(_SAMPLES * period, _TRANSITS * pipeline.transit_time)
 
 
 def swap_evidence(record: Record, pipeline: Pipeline, false_alarms_per_year: float) -> SwapEvidence:

@@ -8,6 +8,9 @@ from pfleak.arrays import Floats, Ints, in_place_kernel
 
 # Longer gaps are skipped, not filled with empty rows.
 LONGEST_FILLED_GAP = 16
+LONGEST_STILLNESS = 3600.0  # s: even behind a deadband, some sensor of a live line moves within this
+# The opening shows the sampling rates and the noise. It is then run through like any other samples.
+OPENING_SAMPLES = 32
 _TICKS_PER_TRANSIT = 128
 _TICKS_PER_METER_SAMPLE = 16
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from pfleak.arrays import Bools, Floats, median
 from pfleak.detection.survey import DetectorRun
-from pfleak.detection.ticks import LONGEST_FILLED_GAP
+from pfleak.detection.ticks import LONGEST_FILLED_GAP, LONGEST_STILLNESS
 from pfleak.pipeline.pipeline import Pipeline
 from pfleak.records.dates import HOUR
 from pfleak.records.record import Record
@@ -19,7 +19,6 @@ from pfleak.tracking.layout import Layout
 
 MOSTLY = 0.5  # of the time: with more unwatched, finding no leak is no evidence
 NOTABLE = 0.1  # of the time; less is ordinary, and shows in the figures of coverage
-_LONGEST_STILLNESS = HOUR  # even behind a deadband, some sensor of a live line moves within this
 _BLANK, _FROZEN, _CONSTANT = "had no readings", "froze", "never changed"
 _UNSURE = "told too little for even a large leak to show"
 
@@ -57,7 +56,7 @@ def unwatched(pipeline: Pipeline, gaps: Iterable[Gap], end: float, all_suffice: 
         known = [key for key in +lasting if key[1] != _UNSURE]
         faults, is_unsure = dict(known or list(+lasting)), lasting[None, _UNSURE] > 0
         live = np.array([column not in faults and None not in faults for column in layout.columns])
-        if (len(set(layout.positions[live])) > 1 and not is_unsure) or (all_suffice and not known):
+        if (layout.can_watch(live) and not is_unsure) or (all_suffice and not known):
             continue
         gap = Gap(first, last, _reason(faults, layout))
         if found and found[-1].last == first:
@@ -95,7 +94,7 @@ def still_stretches(record: Record, pipeline: Pipeline) -> list[Gap]:
             gaps.append(Gap(time[0], time[-1], _CONSTANT if present.any() else _BLANK, column))
     moved[[0, -1]] = True
     rows, period = np.flatnonzero(moved), median(np.diff(time))
-    longest = max(min(MOSTLY * record.duration, _LONGEST_STILLNESS), LONGEST_FILLED_GAP * period)
+    longest = max(min(MOSTLY * record.duration, LONGEST_STILLNESS), LONGEST_FILLED_GAP * period)
     # The detector knows of an outage only between two samples, so not of one at either end.
     edges = np.zeros(len(rows) - 1, bool)
     edges[[0, -1]] = True

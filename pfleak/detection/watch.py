@@ -12,8 +12,9 @@ from pfleak.detection.health import DROPOUT, STALE, Rows, Screen
 from pfleak.detection.history import NEVER, History
 from pfleak.detection.ledger import Ledger
 from pfleak.detection.line_state import line_state
+from pfleak.detection.lookout import Lookout
 from pfleak.detection.referee import Referee
-from pfleak.detection.ticks import LONGEST_FILLED_GAP, Ticker, choose_tick
+from pfleak.detection.ticks import LONGEST_FILLED_GAP, OPENING_SAMPLES, Ticker, choose_tick
 from pfleak.preparation.events import Log
 from pfleak.preparation.meter_correction import MeterCorrection
 from pfleak.tracking.epochs import Gatherer
@@ -21,8 +22,7 @@ from pfleak.tracking.estimator import Estimator
 from pfleak.tracking.grid import EPOCHS_PER_TRANSIT
 from pfleak.tracking.layout import Layout
 
-# The opening shows the sampling rates and the noise. It is then run through like any other samples.
-_OPENING_SAMPLES, _FEWEST_SAMPLES, _LONGEST_OPENING = 32, 4, 4096
+_FEWEST_SAMPLES, _LONGEST_OPENING = 4, 4096
 _HEARTBEAT = 900.0  # s: a historian writes even a steady tag within this
 
 
@@ -41,7 +41,7 @@ FollowerMaker = Callable[[Layout, History, Log], Follower]
 def opening_length(layout: Layout, values: Floats) -> int:
     """How many of the first rows make the opening; zero while more are needed."""
     counts = np.cumsum(np.isfinite(layout.heads_and_flows(values[:_LONGEST_OPENING])), axis=0)
-    enough = (counts.max(axis=1) >= _OPENING_SAMPLES) & ((counts == 0) | (counts >= _FEWEST_SAMPLES)).all(
+    enough = (counts.max(axis=1) >= OPENING_SAMPLES) & ((counts == 0) | (counts >= _FEWEST_SAMPLES)).all(
         axis=1
     )
     enough[_LONGEST_OPENING - 1 :] = True
@@ -60,6 +60,7 @@ class Watch:
         false_alarms: float,
         follower: FollowerMaker | None,
         ledger: Ledger | None,
+        lookout: Lookout | None,
     ) -> None:
         self._layout, transit = layout, layout.pipeline.transit_time
         self._meters, again = (MeterCorrection(layout.pipeline, values, standard=False) for _ in range(2))
@@ -80,7 +81,7 @@ class Watch:
             layout, opening, np.maximum(waits, tick), scans, tick, heartbeat, reach, float(time[-1])
         )
         self._history = history = History(len(layout.columns), tick)
-        self._faults = Faults(layout.columns, history, log)
+        self._faults = Faults(layout.columns, history, log, lookout)
         rows = max(round(transit / EPOCHS_PER_TRANSIT / tick), 1)
         self._gatherer = Gatherer(layout, rows, tick, is_thinned)
         self.estimator = Estimator(layout, rows, tick, *self._screen.opening, scans, is_thinned)

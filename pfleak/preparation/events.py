@@ -14,6 +14,7 @@ EventKind = Literal[
     "sensor fault",
     "known event",
     "minor loss",
+    "unwatched",
 ]
 SensorFault = Literal["spike", "frozen", "dropout", "jump", "settling"]
 LineState = Literal["flowing", "starting", "stopping", "shut in", "slack"]
@@ -95,7 +96,11 @@ class Log:
         """Report a new event."""
         self._count += 1
         event = Event(number=self._count, **fields)
-        event = replace(event, state=self.state_of(event)) if self.state_of else event
+        event = (
+            replace(event, state=self.state_of(event))
+            if self.state_of and event.kind != "unwatched"
+            else event
+        )
         self._report(event)
         return event
 

@@ -4,7 +4,6 @@ import io
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import replace
 from datetime import UTC
 from itertools import chain
 from pathlib import Path
@@ -93,7 +92,7 @@ def date_order(inputs: Sequence[Input], request: Request) -> bool | None:
     extremes = {True: [math.inf, -math.inf], False: [math.inf, -math.inf]}
     for source in inputs:
         for order, span in extremes.items():
-            trial = Request(replace(request.options, dayfirst=order), request.sensors)
+            trial = request.afresh(dayfirst=order)
             with suppress(RecordError):  # A damaged file has no say.
                 try:
                     for piece in chain.from_iterable(blocks(source, trial)):

@@ -97,7 +97,7 @@ def read_with_request(data: Any, pipeline: Pipeline | None, options: Options) ->
     except AmbiguousDates:
         if (order := date_order(inputs, request)) is None:
             raise
-        request = Request(replace(options, dayfirst=order), request.sensors)
+        request = request.afresh(dayfirst=order)
         request.warn(
             f"Dates were read with the {'day' if order else 'month'} first, as their sequence shows."
         )

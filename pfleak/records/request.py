@@ -3,7 +3,7 @@
 import codecs
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from datetime import tzinfo
 from functools import cached_property
 from numbers import Integral
@@ -116,6 +116,10 @@ class Request:
         """The sensors' names."""
         return [sensor.column for sensor in self.sensors or ()]
 
+    def afresh(self, **options: Any) -> "Request":
+        """The same request with nothing learnt or told yet, for a trial reading."""
+        return Request(replace(self.options, **options) if options else self.options, self.sensors)
+
     def is_sensor(self, name: str) -> bool:
         """Whether a wanted column answers to the name."""
         return any(matching(column, [name]) for column in self.columns)
@@ -155,6 +159,10 @@ class Request:
         if count:
             self._counts[what] += int(count)
             self._examples.setdefault(what, example and f", such as {example}")
+
+    @property
+    def tallied(self) -> Counter[str]:
+        return self._counts
 
     def take_warnings(self) -> tuple[str, ...]:
         """The warnings since the last call."""

@@ -61,6 +61,10 @@ class Layout(Probes):
         table = not isinstance(self.pipeline.fluid.kinematic_viscosity, float)
         return table or len(self.pipeline.products) > 1
 
+    def can_watch(self, live: np.ndarray) -> bool:
+        """Whether the `live` sensors could show a leak."""
+        return len(set(self.positions[live])) > 1
+
     def steady_fit(self, levels: Floats, noise: Floats, present: np.ndarray) -> SteadyFit:
         """The steady state that the `present` sensors' levels show."""
         return fit_steady(self.chain, self.only(present), levels[present], noise[present])

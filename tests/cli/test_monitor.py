@@ -16,9 +16,10 @@ import pytest
 
 import pfleak
 from pfleak.cli import main
-from pfleak.cli.monitoring import loop, recent, sources
-from pfleak.cli.monitoring.state import StateFile
+from pfleak.cli import monitor as command
 from pfleak.methods.plain import jsonable
+from pfleak.monitoring import follow, recent, sources
+from pfleak.monitoring.state import StateFile
 from pfleak.records.request import Options
 
 FOLLOW = "monitor log.csv --pipeline line.toml --no-positions"
@@ -300,18 +301,119 @@ def test_a_closed_pipe_ends_a_quiet_monitor(run, monkeypatch):
         assert run(FOLLOW, lambda: os.close(reader))[0] == 141
 
 
-def test_a_long_silence_is_warned_of_once(run, monkeypatch):
-    append(*csv(frame()[:100]))
-    clock = SimpleNamespace(monotonic=lambda: 0.0)
-    monkeypatch.setattr(loop, "time", clock)
-    steps = [lambda now=now: setattr(clock, "monotonic", lambda: now) for now in (500, 700, 2000)]
-    assert run(FOLLOW, *steps)[2] == "Warning: No new sample for 10 minutes, so the line is unwatched.\n"
+@pytest.mark.parametrize("restarted", [False, True])
+def test_a_silence_is_one_unwatched_event_that_the_next_sample_ends(run, monkeypatch, restarted):
+    lines, clock = csv(frame()), SimpleNamespace(time=lambda: 0.0)
+    append(*lines[:101])
+    monkeypatch.setattr(follow, "time", clock)
+    steps = [lambda now=now: setattr(clock, "time", lambda: now) for now in (0, 40, 70, 200)]
+    steps.append(lambda: append(*lines[131:]))
+    if restarted:
+        outputs = [step() or run(f"{RESUME} --silence 60")[1] for step in steps]
+        assert [len(latest(output)) for output in outputs[:4]] == [0, 0, 1, 0]
+    else:
+        outputs = [run(f"{FOLLOW} --silence 60", *steps)[1]]
+    assert spans(latest("".join(outputs)), "unwatched") == [(99, 130)]
+    assert len(spans(latest("".join(outputs)), "leak")) == 1
+
+
+def spans(reports, kind):
+    return [(report["onset"], report["end"]) for report in reports.values() if report["kind"] == kind]
+
+
+def test_unreadable_rows_are_unwatched_until_they_end(piped):
+    lines = csv(frame())
+    reports = latest(piped([*lines[:101], *(b"0x%x\n" % n for n in range(70)), *lines[171:]])[1])
+    assert spans(reports, "unwatched") == [(99, 170)] and len(spans(reports, "leak")) == 1
+    assert spans(latest(piped([*lines[:101], *[b"7 8 9\n"] * 40])[1]), "unwatched") == [(99, None)]
+
+
+def written(table, header, **options):
+    return table.to_csv(index=False, header=header, **options).encode().splitlines(keepends=True)
+
+
+CHANGES = {
+    "a last column": lambda late, header: written(late.assign(TT=21.5), header),
+    "a column in between": lambda late, header: written(
+        late.assign(TT=21.5).iloc[:, [0, 1, 5, 2, 3, 4]], header
+    ),
+    "semicolons": lambda late, header: written(late, header, sep=";", decimal=","),
+    "tabs": lambda late, header: written(late, header, sep="\t"),
+    "day first": lambda late, header: written(late, header, date_format="%d/%m/%Y %H:%M:%S"),
+    "month first": lambda late, header: written(late, header, date_format="%m/%d/%Y %H:%M:%S"),
+    "UTC": lambda late, header: written(
+        late.assign(time=late.time - pd.Timedelta("2h")), header, date_format="%Y-%m-%dT%H:%M:%SZ"
+    ),
+    "Unix times": lambda late, header: written(
+        late.assign(time=late.time.map(pd.Timestamp.timestamp)), header
+    ),
+    "JSON": lambda late, _: (
+        late.to_json(orient="records", lines=True, date_format="iso").encode().splitlines(True)
+    ),
+}
+
+
+@pytest.mark.parametrize("header", [True, False])
+@pytest.mark.parametrize("change", CHANGES)
+def test_a_feed_that_changes_its_shape_loses_no_row(run, change, header):
+    table, output = stamped("2025-03-04 06:00"), ""
+    lines = [*csv(table[:200]), *CHANGES[change](table[200:], header)]
+    for part in (lines[:210], lines[210:400], lines[400:]):
+        append(*part)
+        output += run(RESUME)[1]
+    assert taken() == list(range(900))
+    assert [r | {"onset_time": None} for r in latest(output).values()] == list(expected(frame()).values())
+
+
+def test_a_sensor_that_a_new_header_lacks_is_a_dropout(piped):
+    status, output, errors = piped([*csv(frame()[:200]), *csv(frame()[200:].rename(columns={"FT_in": "F1"}))])
+    faults = [(report["sensor"], report["fault"]) for report in latest(output).values()]
+    assert status == 0 and "no sample of 'FT_in'" in errors and ("FT_in", "dropout") in faults
+
+
+def test_tags_may_come_one_after_another(run):
+    rows = frame().melt("time", var_name="tag")
+    header, *lines = csv(rows.iloc[np.argsort(rows.time // 60, kind="stable")])
+    append(header)
+    _, output, errors = run(FOLLOW, *(lambda n=n: append(*lines[n : n + 60]) for n in range(0, 3600, 60)))
+    assert latest(output) == expected(frame()) and "skipped" not in errors
+
+
+def test_a_clock_that_was_a_day_ahead_for_a_while_costs_no_alarm(run):
+    table = frame().copy()
+    table.loc[100:119, "time"] += 86400
+    lines = csv(table)
+    append(*lines[:121])
+    _, output, errors = run(FOLLOW, *(lambda n=n: append(*lines[n : n + 20]) for n in range(121, 901, 20)))
+    ((onset, end),) = spans(latest(output), "leak")
+    assert (onset, end) == pytest.approx((305, 605), abs=5) and "ahead of their time" in errors
+
+
+def test_a_file_that_is_briefly_unreadable_costs_no_row(run, monkeypatch):
+    def refuse(*_):
+        raise PermissionError(errno.EACCES, "Permission denied")
+
+    lines = csv(frame())
+    append(*lines[:200])
+    with monkeypatch.context() as patch:
+        steps = [
+            lambda: patch.setattr(sources.GrowingFile, "_continues", refuse),
+            lambda: append(*lines[200:]),
+            patch.undo,
+        ]
+        status, output, errors = run(FOLLOW, *steps)
+    assert (status, latest(output)) == (0, expected(frame())) and "Permission denied" in errors
+
+
+def test_swapped_meters_are_named(piped):
+    swapped = frame().rename(columns={"FT_in": "FT_out", "FT_out": "FT_in"})
+    assert "FT_in and FT_out look swapped" in piped(csv(swapped))[2]
 
 
 def test_a_crash_while_printing_repeats_a_line_under_its_number(run, monkeypatch):
     append(*csv(frame()))
     with monkeypatch.context() as patch:
-        patch.setattr(loop, "print", lambda *_, **__: shutil.copy(STATE, "crashed.json"), raising=False)
+        patch.setattr(command, "print", lambda *_, **__: shutil.copy(STATE, "crashed.json"), raising=False)
         run(RESUME)
     shutil.copy("crashed.json", STATE)
     assert latest(run(RESUME)[1]) == expected(frame())
@@ -335,7 +437,7 @@ def test_a_state_of_format_1_carries_on(run):
             "another pipeline, which differs in: pipe.",
         ),
         (lambda state: state["timing"].update(time_unit="ms"), "saved with --time-unit ms"),
-        (lambda state: state.update(format_version=2), "Upgrade pfleak"),
+        (lambda state: state.update(format_version=3), "Upgrade pfleak"),
         (lambda state: state.pop("format"), "not a monitor's state"),
         (lambda state: state["samples"]["taken"][1].pop(), "damaged"),
         (lambda state: state.update(position=[1]), "damaged"),

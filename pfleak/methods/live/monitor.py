@@ -9,6 +9,7 @@ from typing import Any
 from pfleak.arrays import Floats
 from pfleak.detection.detector import FALSE_ALARMS_PER_YEAR, Detector
 from pfleak.detection.known_events import KnownPeriod, known_periods, known_rows, without_known_work
+from pfleak.detection.lookout import Lookout
 from pfleak.detection.survey import DetectorRun, run_over
 from pfleak.detection.triage import Amount, Tuning, listed, triaged
 from pfleak.methods.live.tracker import Tracker
@@ -24,7 +25,7 @@ class Monitor(Detector):
     """Watches a line as its samples come, in constant memory, and places each leak as it goes.
 
     The events do not depend on how the stream is cut into calls. A monitor can be pickled between calls,
-    and resumed with the same version of pfleak.
+    and resumed with the same version of pfleak. While its samples are blank or frozen, it is "unwatched".
 
     Args:
         pipeline: A `Pipeline`, or the path of its file.
@@ -58,12 +59,18 @@ class Monitor(Detector):
         whole = as_pipeline(pipeline)
         self._line, self._columns = without_sensors(whole, exclude), [s.column for s in whole.sensors]
         super().__init__(self._line, false_alarms_per_year, Tracker if positions else None, calibration)
+        self._lookout: Lookout = Lookout(self._layout, self._log)
         self._tuning = Tuning.of(self._line, least_flow, least_volume, least_duration)
         self._known, self._now = known_rows(known_events, "known_events"), -math.inf
         self._periods: list[KnownPeriod] = []
         # The detector's leaks that time alone may still change, and what was last said of each.
         self._leaks: dict[int, Event] = {}
         self._said: dict[int, Event] = {}
+
+    def silence(self, seconds: float, reason: str = "no sample came") -> list[Event]:
+        """Say that nothing has come for so long. The "unwatched" event lasts until the next reading."""
+        self._lookout.silence(reason, seconds)
+        return self._reports()
 
     def _parsed(self, samples: Any) -> tuple[Floats, Floats]:
         time, values = super()._parsed(samples)
@@ -91,6 +98,10 @@ class Monitor(Detector):
         }
         self._said = {event.number: event for event in judged if event.number in self._leaks}
         return sorted(news, key=lambda event: event.number)
+
+
+def lookout_of(monitor: Monitor) -> Lookout:
+    return monitor._lookout
 
 
 def detect(

@@ -44,7 +44,7 @@ def _tables(blocks: Iterator[str], source: str, request: Request) -> Iterator[Ta
         heading, rewrite = log
         first, blocks = heading + rewrite(first), map(rewrite, blocks)
         lines = _first_lines(first)
-    separator = _separator(lines)
+    separator = separator_of(lines)
     if separator == " ":
         separator, first, blocks = "\t", _tabbed(first), map(_tabbed, blocks)
         lines = _first_lines(first)
@@ -196,7 +196,7 @@ def _split(lines: list[str], separator: str) -> tuple[list[Row], list[int]]:
     return rows, before
 
 
-def _separator(lines: list[str]) -> str:
+def separator_of(lines: list[str]) -> str:
     """The first mark that splits the last lines into values about as often as any."""
     with_digits = (line.replace('"', "") for line in reversed(lines) if re.search(r"\d", line))
     body = list(islice(with_digits, _SNIFFED_LINES))

@@ -7,11 +7,21 @@ digit. Each is matched with the report that was printed, and only what it learns
 import logging
 import math
 from collections.abc import Sequence
+from datetime import datetime
 from typing import Any
+
+from pfleak.preparation.events import Event
 
 Report = dict[str, Any]  # an `Event` as JSON values
 
 _log = logging.getLogger(__name__)
+
+
+def as_event(report: Report) -> Event:
+    pairs = {name: tuple(value) for name, value in report.items() if isinstance(value, list)}
+    stamp = report["onset_time"] and datetime.fromisoformat(report["onset_time"])
+    fields: dict[str, Any] = report | pairs | {"onset_time": stamp}
+    return Event(**fields)
 
 
 class Numbering:
@@ -102,15 +112,13 @@ class Numbering:
 def _family(report: Report) -> tuple[Any, ...]:
     """What stays the same when an event is revised, or judged by another monitor."""
     fault = "jump" if report["fault"] == "settling" else report["fault"]
-    return report["sensor"], fault, report["leak_flow"] is None
+    return report["sensor"], fault, report["leak_flow"] is None, report["kind"] == "unwatched"
 
 
 def _lasts(report: Report) -> bool:
     """Whether events of this kind have an end to wait for."""
-    return report["kind"] in ("leak", "station offtake", "known event", "minor loss") or report["fault"] in (
-        "frozen",
-        "dropout",
-    )
+    kinds = ("leak", "station offtake", "known event", "minor loss", "unwatched", "frozen", "dropout")
+    return (report["fault"] or report["kind"]) in kinds
 
 
 def _last_seen(report: Report) -> float:

@@ -8,15 +8,15 @@ from pathlib import Path
 from typing import Any
 
 from pfleak.archive.lock import locked
-from pfleak.cli.monitoring.sources import Bookmark
 from pfleak.errors import PfleakError, SettingError
 from pfleak.files import read_manifest, replacing
+from pfleak.monitoring.numbering import as_event
+from pfleak.monitoring.sources import Bookmark
 from pfleak.pipeline.pipeline import Pipeline
-from pfleak.preparation.events import Event
 from pfleak.records.request import Options
 
-FORMAT, FORMAT_VERSION = "pfleak monitor state", 1
-_PARTS = ("position", "reader", "samples", "events", "unprinted")
+FORMAT, FORMAT_VERSION = "pfleak monitor state", 2
+_PARTS = ("position", "reader", "samples", "events", "unprinted")  # All that version 2 added may be absent.
 _TIME_OPTIONS = ("time_column", "time_unit", "timezone")
 _COSMETIC = ("name", "route", "units")  # keys of a pipeline that change no event
 _AFRESH = "Give --state another file, or delete this one to start afresh."
@@ -43,10 +43,10 @@ class StateFile:
             # Read and written again, since a later release may add keys with their defaults.
             theirs = Pipeline.from_dict(content["pipeline"]).to_dict()
             timing = {name: content["timing"][name] for name in _TIME_OPTIONS}
-            parts = {name: content[name] for name in _PARTS}
+            parts = content | {name: content[name] for name in _PARTS}
             parts["position"] = Bookmark(int(content["position"]["offset"]), str(content["position"]["tail"]))
             for report in (*content["unprinted"], *content["events"]["recent"]):
-                Event(**report)
+                as_event(report)
         if differing := [
             key
             for key in theirs | self._pipeline

@@ -1,7 +1,8 @@
-"""Whole lines as they are written, from a pipe or a growing file."""
+"""Whole lines as they are written, from a pipe, a growing file or an iterable of rows."""
 
 import glob
 import gzip
+import json
 import logging
 import os
 import re
@@ -9,11 +10,13 @@ import select
 import sys
 import time
 import zlib
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
 from pfleak.errors import RecordError
+from pfleak.monitoring.notes import Notes
 from pfleak.records.files import STANDARD_INPUT, Piped, find_files
 from pfleak.records.formats.text import MAX_LINE
 
@@ -100,12 +103,49 @@ class Pipe(Source):
         self._stream.close()
 
 
+class Items(Source):
+    """Rows from a program, written as CSV or JSON Lines so that they are read as a file's would be."""
+
+    def __init__(self, rows: Iterable[Any]) -> None:
+        super().__init__("<rows>")
+        self._checked = True
+        self._items = iter([rows] if isinstance(rows, Sequence) or hasattr(rows, "to_csv") else rows)
+
+    def _read(self) -> bytes:
+        for item in self._items:
+            return self._text(item)
+        self.ended = True
+        return b""
+
+    def _text(self, item: Any) -> bytes:
+        if item is None:
+            return b""
+        if isinstance(item, str | bytes):
+            return (item.encode() if isinstance(item, str) else item).rstrip(b"\r\n") + b"\n"
+        if isinstance(item, list):
+            return b"".join(map(self._text, item))
+        if isinstance(item, Mapping):
+            return self._text(json.dumps(dict(item), default=_plain))
+        frame = item.to_pandas() if hasattr(item, "to_pandas") else item
+        if not hasattr(frame, "iloc"):
+            raise RecordError(
+                f"A row of type {type(item).__name__} cannot be read. Give lines of text, DataFrames, or "
+                "mappings such as {'time': 0.5, 'PT1': 3.2}."
+            )
+        is_timed = any(frame.index.names) or frame.index.dtype.kind not in "iu"
+        return self._text(frame.to_csv(index=is_timed)) if len(frame) else b""
+
+
+def _plain(cell: Any) -> Any:
+    return cell.item() if getattr(getattr(cell, "dtype", None), "kind", "M") in "fiub" else str(cell)
+
+
 class GrowingFile(Source):
     """Follows a name. The file behind it is known by the bytes last read, so it may be renamed or copied."""
 
-    def __init__(self, path: Path, follow: bool, bookmark: Bookmark) -> None:
+    def __init__(self, path: Path, follow: bool, bookmark: Bookmark, notes: Notes) -> None:
         super().__init__(str(path))
-        self._path, self._follow = path, follow
+        self._path, self._follow, self._notes = path, follow, notes
         self._offset, self._tail = bookmark.offset, bookmark.tail.encode("latin-1", "replace")
         self._checked = self._offset > 0
         self._file: BinaryIO | None = None
@@ -121,10 +161,17 @@ class GrowingFile(Source):
             self._file = None
 
     def _read(self) -> bytes:
-        data = self._more()
-        if not data and self._is_replaced():
-            # The writer may have added to the old file just before it left it.
-            data = self._more() or self._from_the_top()
+        try:
+            data = self._more()
+            if not data and self._is_replaced():
+                # The writer may have added to the old file just before it left it.
+                data = self._more() or self._from_the_top()
+        except OSError as error:
+            if not self._checked:
+                raise
+            self._notes.warn(f"{self.name} cannot be read for now: {error.strerror}. It will be tried again.")
+            self.close()
+            data = b""
         self._offset += len(data)
         self._tail = (self._tail + data)[-_TAIL_BYTES:]
         if os.name == "nt":
@@ -174,8 +221,14 @@ class GrowingFile(Source):
         return self._more()
 
 
-def open_source(record: str, follow: bool, bookmark: Bookmark) -> Source:
-    """The source that the command's argument names, at a saved `bookmark` if it is a file."""
+def open_source(record: Any, follow: bool, bookmark: Bookmark, notes: Notes) -> Source:
+    """The source of `follow`'s rows, at a saved `bookmark` if it is a file."""
+    if not isinstance(record, str | os.PathLike):
+        if not isinstance(record, Iterable) or isinstance(record, Mapping):
+            raise RecordError(
+                f"A {type(record).__name__} cannot be followed. Give a path, or an iterable of rows."
+            )
+        return Items(record)
     if record == STANDARD_INPUT:
         if sys.stdin is None or sys.stdin.isatty():
             raise RecordError(
@@ -183,6 +236,8 @@ def open_source(record: str, follow: bool, bookmark: Bookmark) -> Source:
             )
         return Pipe(os.fdopen(sys.stdin.fileno(), "rb", closefd=False), Piped.name)
     path = Path(record).expanduser()
+    if path.is_file() or (bookmark.offset and not path.exists()):  # It may be in the midst of a rotation.
+        return GrowingFile(path, follow, bookmark, notes)
     if path.is_dir() or (not path.exists() and find_files(record)):
         raise RecordError(f"{record}: only one file can be followed. Name it, or use pfleak scan.")
-    return GrowingFile(path, follow, bookmark) if path.is_file() else Pipe(path.open("rb"), record)
+    return Pipe(path.open("rb"), str(record))

@@ -1,1 +1,0 @@
-"""The parts of `pfleak monitor`: lines become rows, rows become events, and each part saves plain data."""

@@ -1,0 +1,1 @@
+"""Following a live feed: lines become rows, rows become events, and each part saves plain data."""
