@@ -51,6 +51,19 @@ def test_a_cache_from_a_release_with_other_types_is_made_afresh(tmp_path, monkey
     assert len(list(tmp_path.rglob("*.nbi"))) == 1
 
 
+@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
+@pytest.mark.parametrize("kept", [0, 40])
+def test_an_empty_or_damaged_cache_file_is_made_afresh(tmp_path, monkeypatch, suffix, kept):
+    def double(number):
+        return 2 * number
+
+    monkeypatch.setattr(caching.config, "CACHE_DIR", str(tmp_path))
+    kernel(double)(1)
+    (path,) = tmp_path.rglob(f"*.{suffix}")
+    path.write_bytes(path.read_bytes()[:kept])
+    assert kernel(double)(2) == (again := kernel(double))(2) == 4 and again.stats.cache_hits
+
+
 def test_a_helper_is_compiled_once_for_all_constants_and_runs_from_python_too(uncached):
     at = inline_kernel(lambda values, index: values[index])
     total = in_place_kernel(lambda values: at(values, 0) + at(values, 2))

@@ -43,6 +43,7 @@ from pfleak.preparation.calibrated_line import OPENING_ROWS, calibrated
 from pfleak.preparation.events import Event
 from pfleak.preparation.time_axis import brevity_warning, check_time_axis, too_brief
 from pfleak.records.dates import DAY, HOUR
+from pfleak.records.layout import OTHER_TIMES, UNAPPLIED
 from pfleak.records.moments import period_from
 from pfleak.records.quality import DOUBTFUL_CODE
 from pfleak.records.record import Record
@@ -50,6 +51,7 @@ from pfleak.records.request import IDLE_OPTION, READ_OPTIONS
 from pfleak.records.samples import MOST_CLASHES
 from pfleak.records.stated_units import UNKNOWN_UNIT
 from pfleak.records.strays import STRAY_ROWS
+from pfleak.records.tags import GARBLED
 from pfleak.records.zones import could_be_change, skipped_hour
 
 _LEAST_COVERAGE = 0.5
@@ -325,7 +327,11 @@ def _doubts(scanned: LineScan) -> list[str]:
         if source.error
     ]
     notes = dict.fromkeys(text for source in line.sources for text in source.warnings)
-    doubts += [text for text in notes if text.startswith((STRAY_ROWS, DOUBTFUL_CODE, UNKNOWN_UNIT))]
+    doubts += [
+        text
+        for text in notes
+        if text.startswith((STRAY_ROWS, DOUBTFUL_CODE, UNKNOWN_UNIT, UNAPPLIED, OTHER_TIMES, GARBLED))
+    ]
     sensors = zip(line.pipeline.sensors, samples, strict=True)
     doubts += [f"{sensor.column} has no samples." for sensor, count in sensors if not count]
     doubts += bad_reading_warnings(

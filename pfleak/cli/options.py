@@ -194,7 +194,9 @@ def with_flags(message: str) -> str:
         r"\b(via|hold)=\[(.*?)\](?!')", lambda m: f"--{m[1]} " + m[2].replace("', '", "' '"), message
     )
     return re.sub(
-        r"\b(decimal|timezone|encoding|time_unit)=(?=')", lambda m: f"--{m[1].replace('_', '-')} ", message
+        r"\b(decimal|timezone|encoding|time_unit|time_column)=(?=')",
+        lambda m: f"--{m[1].replace('_', '-')} ",
+        message,
     )
 
 

@@ -113,7 +113,7 @@ class _Feed:
                 self._unsaved |= bool(lines)
                 yield from self._take(self._reader.records(lines))
                 waited = time.time() - self._heard
-                if self._reader.is_lost:
+                if self._reader.take_loss():
                     self._unprinted += self._monitor.blinded("the rows cannot be read", waited)
                 elif waited > self._silence:
                     self._unprinted += self._monitor.blinded(f"no sample came for {waited:,.0f} s", waited)
@@ -135,6 +135,8 @@ class _Feed:
     def _take(self, records: Iterable[Any]) -> Iterator[Event]:
         for record in records:
             count = self._monitor.count
+            if self._reader.take_loss():
+                self._unprinted += self._monitor.blinded("the rows cannot be read", 0.0)
             self._unprinted += self._monitor.take(record, self._reader.is_by_tag)
             self._heard = time.time() if self._monitor.count > count else self._heard
             if self._file is None:  # A state may be saved only between batches.

@@ -14,7 +14,7 @@ from pfleak.detection.ticks import LONGEST_FILLED_GAP, OPENING_SAMPLES, choose_t
 from pfleak.methods.plain import jsonable
 from pfleak.monitoring.notes import Notes
 from pfleak.pipeline.pipeline import Pipeline
-from pfleak.records.dates import DAY, MICROSECONDS
+from pfleak.records.dates import DAY, MICROSECONDS, ZONE_STEP
 from pfleak.records.record import Record
 
 # These bound the state's size.
@@ -25,7 +25,6 @@ _MOST_LONE_ROWS = 3
 _STEPS_JUDGED = 256
 # Seconds by which one tag may trail the others: at first, and at most once a feed has shown that it does.
 _USUAL_LAG, _LONGEST_LAG = 120.0, 900.0
-_ZONE_STEP = 900 * MICROSECONDS  # Every zone is a whole number of these from UTC.
 
 
 class RecentSamples:
@@ -127,7 +126,7 @@ class RecentSamples:
                 self._shifts[kind] = behind + round(np.nan_to_num(self.period) * MICROSECONDS)
             else:
                 self._shifts[kind] = (
-                    round(behind / _ZONE_STEP) * _ZONE_STEP * (abs(behind) < DAY * MICROSECONDS)
+                    round(behind / ZONE_STEP) * ZONE_STEP * (abs(behind) < DAY * MICROSECONDS)
                 )
             self._notes.warn(
                 f"{record.source}: it now has {kind} in place of {own}. They were taken to continue at "

@@ -35,7 +35,6 @@ class RowReader:
 
     Attributes:
         is_by_tag: Whether a line may hold only some of the sensors.
-        is_lost: Whether the latest lines fit no layout.
     """
 
     def __init__(
@@ -53,7 +52,7 @@ class RowReader:
         self._waiting, self._heading, self._latest = waiting, heading, latest
         self._reached: float = saved.get("reached", 0.0)
         self._levels: dict[str, float] = dict(saved.get("levels", {}))
-        self._shift, self.is_by_tag, self.is_lost = 0.0, False, False
+        self._shift, self.is_by_tag, self._is_lost = 0.0, False, False
         if opening:
             self._open(opening, self._request, complete=False)
             self._set_clock()
@@ -92,6 +91,11 @@ class RowReader:
         if self._waiting:
             yield from self._reopened() if self._opening else self._try_opening(final=True)
 
+    def take_loss(self) -> bool:
+        """Whether a run of lines has fitted no layout, since this was last asked."""
+        lost, self._is_lost = self._is_lost, False
+        return lost
+
     @property
     def _has_new_header(self) -> bool:
         return bool(self._waiting) and _is_worded(self._waiting[0])
@@ -127,7 +131,7 @@ class RowReader:
                 [header + lines for header in headers], self._source, self._asked, self._levels, self._reached
             )
         except RecordError as error:
-            self._waiting, self.is_lost = (
+            self._waiting, self._is_lost = (
                 [line for line in lines if _is_worded(line)],
                 len(rows) >= OPENING_SAMPLES,
             )
@@ -230,7 +234,7 @@ class RowReader:
             pieces = [replace(piece, time=piece.time + self._shift) for piece in pieces]
             samples = self._holder.fill(merge(pieces, self._request))
             self._latest, self._reached = [*self._latest, *lines][-OPENING_SAMPLES:], reached_by(pieces)
-            self._levels, self.is_lost = self._levels | levels_of(pieces, -1), False
+            self._levels |= levels_of(pieces, -1)
         for warning in self._request.take_warnings():
             self._notes.warn(warning)
         if pieces:

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pfleak.arrays import Bools, Floats
+from pfleak.arrays import Bools, Floats, Ints
 from pfleak.errors import RecordError
 from pfleak.records.clock import EPOCH
 from pfleak.records.dates import MICROSECONDS
@@ -39,6 +39,7 @@ from pfleak.records.stated_units import (
 )
 from pfleak.records.strays import STRAY_ROWS, stray_example, strays
 from pfleak.records.table import Table, check_width
+from pfleak.records.tags import check_mixing, check_tags, label_columns
 from pfleak.records.zones import check_clock_changes, to_utc
 
 # Summary rows and damage stay within these; more untimed rows mean that the times were misunderstood.
@@ -68,6 +69,7 @@ class Extractor:
         table = with_roles_unbracketed(with_dates_joined(table))
         self._groups = self._groups or find_groups(table, self.request)
         self._learn_quality(table)
+        self._labels = [] if self._rows_read else label_columns(table, self._groups)
         pieces: list[Samples] = []
         for group in self._groups:
             ticks = group.clock.ticks(table)
@@ -120,13 +122,15 @@ class Extractor:
         for place, name, unit in self._wanted(names, units):
             index = indices[place]
             own = [bad_rows[codes] for codes in group.quality.get(index, ()) if bad_rows]
-            values = self._values(table, table.columns[index], name, unit, own)
+            row_units = _texts(table.columns[group.units[index]]) if index in group.units else None
+            values = self._values(table, table.columns[index], name, unit, own, row_units)
             if values is None or (name in found and np.array_equal(found[name], values, equal_nan=True)):
                 continue
             if name in found and self.request.sensors is not None:
                 raise RecordError(f"{table.source}: two columns answer to {name!r}. Rename one of them.")
             name = f"{name} (column {index + 1})" if name in found else name
             found[name] = values
+            self._check_mixing(table, name, ticks, values, np.arange(len(table)))
             self.request.seen.setdefault(name, unit)
         if found:
             samples = self._placed(table, group, ticks, np.array(list(found.values())).T, tuple(found))
@@ -134,19 +138,27 @@ class Extractor:
 
     def _long(self, table: Table, group: Group, ticks: Floats) -> Iterator[Samples]:
         assert group.tag is not None
-        encoded = _trimmed(table.columns[group.tag]).fill_null("").dictionary_encode()
+        encoded = _texts(table.columns[group.tag]).dictionary_encode()
         tags, codes = encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
         if self.request.sensors is None:
             check_width(len(tags), table.source)
         rows_of = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
         units, by_row = [""] * len(tags), None
-        if group.unit is not None:
-            by_row = _trimmed(table.columns[group.unit]).fill_null("")
+        for index in group.units.values():
+            by_row = _texts(table.columns[index])
             units = [by_row[int(rows[0])].as_py() for rows in rows_of]
         column = _coalesced([table.columns[index] for index in group.values])
         shared = _stated_unit(table, group.values[0])
         bad_rows = self._bad_rows(table).values()
-        for place, name, unit in self._wanted(tags, units):
+        wanted = list(self._wanted(tags, units))
+        check_tags(
+            tags,
+            {place: name for place, name, _ in wanted},
+            [ticks[rows] for rows in rows_of],
+            table.source,
+            self.request,
+        )
+        for place, name, unit in wanted:
             rows = rows_of[place]
             own = [(bad[rows], codes.take(rows)) for bad, codes in bad_rows]
             row_units = None if by_row is None else by_row.take(rows)
@@ -154,8 +166,15 @@ class Extractor:
                 self._values(table, column.take(rows), name, unit or shared, own, row_units) if name else None
             )
             if values is not None:
+                self._check_mixing(table, name, ticks[rows], values, rows)
                 values[np.isnan(values)] = BAD  # A row without a value says that the tag has none.
                 yield self._placed(table, group, ticks[rows], values[:, None], (name,))
+
+    def _check_mixing(self, table: Table, name: str, ticks: Floats, values: Floats, rows: Ints) -> None:
+        for index in self._labels if self.request.sensors else ():
+            check_mixing(
+                name, ticks, values, table.columns[index].take(rows), table.names[index], table.source
+            )
 
     def _column_name(self, table: Table, index: int, siblings: int) -> str:
         name = table.names[index] or f"column {index + 1}"
@@ -308,6 +327,10 @@ def _stated_unit(table: Table, index: int) -> str:
 
 def _trimmed(column: pa.Array) -> pa.Array:
     return pc.utf8_trim_whitespace(column.cast(pa.string()))
+
+
+def _texts(column: pa.Array) -> pa.Array:
+    return _trimmed(column).fill_null("")
 
 
 def _coalesced(columns: Sequence[pa.Array]) -> pa.Array:

@@ -17,14 +17,15 @@ from pfleak.records.clock import moment_at
 from pfleak.records.dates import MICROSECONDS, WrongDateOrder
 from pfleak.records.extract import Extractor
 from pfleak.records.files import Piped, file_parts, find_files, stream_parts
-from pfleak.records.formats.frame import frame_table, xarray_units
+from pfleak.records.formats.frame import frame_table
+from pfleak.records.formats.json_records import document_parts
 from pfleak.records.formats.variables import is_row, tree_parts
 from pfleak.records.record import Record, convert_in_place, sensor_fields
 from pfleak.records.request import Request
 from pfleak.records.samples import Samples
 from pfleak.records.table import NoTable, Parts, Table
 
-Input = Path | Table | bytes | Mapping[Any, Any]
+Input = Path | Table | bytes | Mapping[Any, Any] | list[Any]
 # Read with day and month swapped, consecutive days lie a month apart.
 _SHORTER_SPAN = 10
 
@@ -33,18 +34,15 @@ def find_inputs(data: Any) -> list[Input]:
     """Files, frames and the contents of open files, in a form that can be read more than once."""
     if isinstance(data, list | tuple) and data:
         if all(isinstance(item, Mapping) and is_row(item) for item in data):
-            return [{"rows": data}]
+            return [list(data)]
         inputs = [found for item in data for found in find_inputs(item)]
         return list({found if isinstance(found, Path) else id(found): found for found in inputs}.values())
     if getattr(getattr(data, "dtype", None), "names", None):
         data = {name: data[name] for name in data.dtype.names}
     if isinstance(data, Piped) or (isinstance(data, Mapping) and not hasattr(data, "to_pandas")):
         return [data]
-    units = xarray_units(data)
-    if hasattr(data, "to_pandas"):
-        data = data.to_pandas()
-    if hasattr(data, "iloc"):
-        return [frame_table(data.to_frame() if data.ndim == 1 else data, "DataFrame", units)]
+    if hasattr(data, "to_pandas") or hasattr(data, "iloc"):
+        return [frame_table(data)]
     if hasattr(data, "read"):
         content = data.read()
         return [content.lstrip("\ufeff").encode("utf-8-sig") if isinstance(content, str) else content]
@@ -53,12 +51,10 @@ def find_inputs(data: Any) -> list[Input]:
 
 def describe(inputs: Sequence[Input]) -> str:
     first = inputs[0]
-    if isinstance(first, bytes):
-        name = getattr(first, "name", "<open file>")
+    if isinstance(first, bytes | Table):
+        name = getattr(first, "source", getattr(first, "name", "<open file>"))
     else:
-        name = (
-            first.source if isinstance(first, Table) else "dict" if isinstance(first, Mapping) else str(first)
-        )
+        name = str(first) if isinstance(first, Path) else "dict"
     return name if len(inputs) == 1 else f"{name} and {len(inputs) - 1} more"
 
 
@@ -66,6 +62,8 @@ def blocks(source: Input, request: Request) -> Iterator[list[Samples]]:
     """The samples of each block of each table. Sheets and members without one are passed over."""
     if isinstance(source, Table):
         parts: Parts = iter([iter([source])])
+    elif isinstance(source, list):
+        parts = document_parts(source, describe([source]), request)
     elif isinstance(source, Mapping):
         parts = tree_parts(source, describe([source]), request)
     elif isinstance(source, bytes):

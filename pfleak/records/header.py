@@ -66,6 +66,9 @@ def _names_and_units(above: Sequence[Row], body: Sequence[Row]) -> tuple[list[st
     names = [cell.strip() for cell in above[place]]
     names[0] = names[0].lstrip("#% ")
     units = next((row for row in above[place + 1 :] if is_units(row)), [])
+    below = above[place + 1] if place + 1 < len(above) else []
+    if not units and all(re.fullmatch(r"\S{0,12}", cell.strip()) or is_time_name(cell) for cell in below):
+        units = below  # Units that are unknown must be named too.
     if place:
         names = _with_tags(names, above[place - 1])
     for index, cell in enumerate(units[: len(names)]):

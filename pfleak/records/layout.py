@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
@@ -9,9 +10,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from pfleak.arrays import Floats
 from pfleak.errors import RecordError, suggestion
 from pfleak.records.clock import CALENDAR, TIME_PARTS, TimeKind, TimeReader, time_kind
-from pfleak.records.dates import DAY
+from pfleak.records.dates import DAY, ZONE_STEP
 from pfleak.records.names import VALUE_NAME, bare, folded, is_time_name, matching, mentions_time
 from pfleak.records.numbers import first_cells, is_text, to_floats
 from pfleak.records.quality import QUALITY_NAME, STATUS_NAME, TRUE_IF_BAD, TRUE_IF_GOOD, are_flags, codes_in
@@ -31,6 +33,8 @@ _TAG_NAME = re.compile(
     r"(tag|var|variable|point|item|sensor|signal|channel|node)( ?(name|path|id|index))?"
     r"|name|field|messstelle|位号|测点|变量名?"
 )
+_BEARING = re.compile(r"(.+ )?(multiplier|scal(e|ing)( factor)?|exponent|utc offset|time ?zone|tz)")
+UNAPPLIED, OTHER_TIMES = "The column", "There are other times"
 _ARRIVAL = re.compile(r"server|receiv|arriv|ingest|insert|upload|export|publish|created|updated")
 _UNIT_NAME = re.compile(r"(eng(ineering)? ?)?units?|uom|einheit|单位")
 
@@ -41,15 +45,15 @@ class Group:
 
     Attributes:
         quality: For each value column, its columns of quality codes and flags.
+        units: For each value column, its column of units.
         tag: In a long table, the column that says whose value each row holds.
-        unit: In a long table, the column of units.
     """
 
     clock: TimeReader
     values: list[int]
     quality: dict[int, list[int]] = field(default_factory=dict)
+    units: dict[int, int] = field(default_factory=dict)
     tag: int | None = None
-    unit: int | None = None
 
 
 def with_dates_joined(table: Table) -> Table:
@@ -77,17 +81,48 @@ def find_groups(table: Table, request: Request) -> list[Group]:
     sensors = request.sensor_places(table.names)
     times = _time_columns(table, sensors, request)
     others = [index for index in range(len(table.names)) if index not in times]
+    _name_unapplied(table, [index for index in others if index not in sensors], request)
     # A time of day that follows a date is part of it.
     firsts = [index for index in times if index - 1 not in times]
-    if _is_paired(table, firsts, times) and (sensors or not _listing_sensors(table, others, request)):
+    owners = _owners(table, others) if len(times) > 1 else {}
+    owners = {name: index for name, index in owners.items() if index in sensors or request.is_sensor(name)}
+    own = {owners[name]: i for i in times if (name := bare(table.names[i]).rpartition(" ")[0]) in owners}
+    if (
+        not own
+        and _is_paired(table, firsts, times)
+        and (sensors or not _listing_sensors(table, others, request))
+    ):
+        if sensors and len({re.sub(r" ?\d+$", "", bare(table.names[index])) for index in firsts}) > 1:
+            plainest = min((table.names[index] for index in firsts), key=lambda name: not is_time_name(name))
+            request.warn(
+                f"{OTHER_TIMES} beside the first, and each was taken for the columns after it. If one is for "
+                f"all, name it, as in time_column={plainest!r}."
+            )
         pairs = [range(first, end) for first, end in pairwise([*firsts, len(table.names)])]
         return [_pair(table, pair, times, sensors, request) for pair in pairs]
-    clock = _best_clock(table, times, others, sensors, request)
+    clock = _best_clock(
+        table, [i for i in times if i not in own.values()] or times[:1], others, sensors, request
+    )
     others = [index for index in others if index not in clock.additions]
+    if not sensors and (long := _long(table, clock, others, request)):
+        return [long]
+    wide = _wide(table, clock, others, sensors, request)
     return [
-        (None if sensors else _long(table, clock, others, request))
-        or _wide(table, clock, others, sensors, request)
+        replace(wide, values=[index for index in wide.values if index not in own]),
+        *(replace(wide, clock=TimeReader(table, time, {}, request), values=[i]) for i, time in own.items()),
     ]
+
+
+def _name_unapplied(table: Table, columns: Sequence[int], request: Request) -> None:
+    for name in (table.names[index] for index in columns if request.sensors):
+        if _BEARING.fullmatch(bare(name)):
+            request.warn(f"{UNAPPLIED} {name!r} was not applied. If it should be, do so before reading.")
+
+
+def _owners(table: Table, columns: Sequence[int]) -> dict[str, int]:
+    """The columns by the names under which others, such as PT1_unit, may speak for them."""
+    names = {bare(table.names[index]): index for index in columns if table.names[index]}
+    return {re.sub(r" (value|val|pv|cv|v)$", "", name): index for name, index in names.items()} | names
 
 
 def _time_columns(table: Table, sensors: set[int], request: Request) -> list[int]:
@@ -169,10 +204,24 @@ def _best_clock(
             if not of_day and (fractions or kinds[index] == "number"):
                 additions = dict.fromkeys(fractions[:1], DAY)
         choices.append((index, additions))
-    if len(choices) > 1:
-        choices.sort(key=lambda choice: _merit(table, choice[0], choice[1], request), reverse=True)
-        choices.sort(key=lambda choice: bool(_ARRIVAL.search(folded(table.names[choice[0]]))))
-    return TimeReader(table, *choices[0], request)
+    if len(choices) == 1:
+        return TimeReader(table, *choices[0], request)
+    trials = {index: _first_ticks(table, index, additions, request) for index, additions in choices}
+    merits = {i: (len(np.unique(ticks[ticks == ticks])), dated) for i, (ticks, dated) in trials.items()}
+    choices.sort(
+        key=lambda choice: (not _ARRIVAL.search(folded(table.names[choice[0]])), merits[choice[0]]),
+        reverse=True,
+    )
+    best, additions = choices[0]
+    for index in (index for index, (_, dated) in trials.items() if dated and trials[best][1]):
+        # The same instants in another zone, or told less finely, are no rivals.
+        apart = (trials[index][0] - trials[best][0] + ZONE_STEP / 2) % ZONE_STEP - ZONE_STEP / 2
+        if (np.abs(apart) >= 1000).any() and 2 * merits[index][0] > merits[best][0]:
+            request.warn(
+                f"{OTHER_TIMES} beside those of {table.names[best]!r}. If they are when the readings were "
+                f"taken, give time_column={table.names[index]!r}."
+            )
+    return TimeReader(table, best, additions, request)
 
 
 def _is_day_fraction(table: Table, index: int) -> bool:
@@ -194,41 +243,44 @@ def _is_date(table: Table, index: int, kind: TimeKind | None) -> bool:
     )
 
 
-def _merit(
+def _first_ticks(
     table: Table, index: int, additions: dict[int, float | None], request: Request
-) -> tuple[int, bool]:
-    options = request.options
-    for dayfirst in (True, False) if options.dayfirst is None else (options.dayfirst,):
-        clock = TimeReader(table, index, additions, Request(replace(options, dayfirst=dayfirst)))
-        try:
-            ticks = clock.ticks(replace(table, columns=[column.slice(0, 2000) for column in table.columns]))
-        except RecordError:
-            continue
-        return len(np.unique(ticks[np.isfinite(ticks)])), clock.dated
-    return 0, False
+) -> tuple[Floats, bool]:
+    """The first rows' times by this column, and whether they are dates."""
+    head = replace(table, columns=[column.slice(0, 2000) for column in table.columns])
+    for dayfirst in (True, False) if request.options.dayfirst is None else (request.options.dayfirst,):
+        with suppress(RecordError):
+            clock = TimeReader(table, index, additions, request.afresh(dayfirst=dayfirst))
+            return clock.ticks(head), clock.dated
+    return np.zeros(0), False
 
 
 def _wide(
     table: Table, clock: TimeReader, columns: Sequence[int], sensors: set[int], request: Request
 ) -> Group:
-    names = {index: bare(table.names[index]) for index in columns}
-    owners = {re.sub(r" (value|val|pv|cv|v)$", "", name): index for index, name in names.items()}
-    owners |= {name: index for index, name in names.items()}
-    quality: dict[int, list[int]] = {}
-    unowned = []
+    owners, quality, units, unowned = _owners(table, columns), dict[int, list[int]](), dict[int, int](), []
     for index in (index for index in columns if index not in sensors):
-        if (owner := owner_of(table, index, owners)) is not None:
+        match = re.fullmatch(rf"(.*?) ?(?:{_UNIT_NAME.pattern})( \d+)?", bare(table.names[index]))
+        if match and is_text(table.columns[index]) and (match[1] in owners or not match[1]):
+            # One without an owner's name speaks for the column before it, or if it is alone for all.
+            alone = sum(bool(_UNIT_NAME.match(bare(name))) for name in table.names) == 1 and _holds_units(
+                table.columns[index]
+            )
+            units |= dict.fromkeys(
+                [owners[match[1]]] if match[1] else columns if alone else [index - 1], index
+            )
+        elif (owner := owner_of(table, index, owners)) is not None:
             quality.setdefault(owner, []).append(index)
         elif is_quality(table, index, request):
             unowned.append(index)
-    coded = {*unowned, *(index for codes in quality.values() for index in codes)}
+    coded = {*unowned, *units.values(), *(index for codes in quality.values() for index in codes)}
     values = [index for index in columns if index not in coded]
     # Codes in one place speak for the whole row; in several, each for the value before them.
     together = bool(unowned) and unowned[-1] - unowned[0] < len(unowned)
     for index, following in pairwise([*values, len(table.names)]):
         if own := unowned if together else [code for code in unowned if index < code < following]:
             quality.setdefault(index, own)
-    return Group(clock, values, quality)
+    return Group(clock, values, quality, units)
 
 
 def _long(table: Table, clock: TimeReader, columns: list[int], request: Request) -> Group | None:
@@ -268,9 +320,8 @@ def _long(table: Table, clock: TimeReader, columns: list[int], request: Request)
     if not coded and not flags:
         doubtful = [i for i in rest if i not in units and changes_within_tags(table, i, tags[0])]
         coded = [index for index in doubtful[:1] if is_quality_by_option(table, index, request, varies=True)]
-    return Group(
-        clock, values, dict.fromkeys(values, coded[:1] + flags), tags[0], units[0] if units else None
-    )
+    quality = dict.fromkeys(values, coded[:1] + flags)
+    return Group(clock, values, quality, dict(zip(values, units[:1], strict=False)), tags[0])
 
 
 def _is_numeric(column: pa.Array) -> bool:

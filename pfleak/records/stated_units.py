@@ -17,7 +17,7 @@ UNKNOWN_UNIT = "An unknown unit"
 _KINDS = ("Pa", "m", "m3/s", "kg/s", "K", "kg/m3")
 # Metres of liquid and of water are one unit to most people, and g differs in the third digit.
 _SAME_UNIT = 0.01
-_LABEL = r"(?i)in(let)?|out(let)?|\d+|(?!v)[a-z]"
+_LABEL = r"(?i)in(let)?|out(let)?|\d+|(?!v)[a-z]|avg|smp|mean|float\d*|double|real|value|pv"
 _CELL = (
     r"^\s*(?P<number>[-+−]?[\d.,]*\d(?:[eE][-+]?\d+)?|(?i:nan) )[ \xa0]?"
     r"(?P<unit>(?:[^\PLeE]|[°℃℉%])[\pL\pN/()^ ]*?)\s*$"

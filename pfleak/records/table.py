@@ -1,7 +1,7 @@
 """What every format is read into: blocks of cells under their column names."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from typing import IO, Any
@@ -21,6 +21,7 @@ Row = Sequence[str]
 # A file's tables, each block by block. It has several if it has sheets, members or channels.
 Parts = Iterator[Iterator["Table"]]
 
+_UNIT_KEY = r"(eng(ineering)?[ _]?)?units?|uom|unit_string|ni_unitdescription"
 _VALUE = re.compile(
     r"([-+−] *)?[.,]?\d[\d.,' \xa0\u202f]*([eE][-+]?\d+)?|(?!\D*(GMT|UTC) ?[-+]).*\d:\d\d.*"
     r"|\d+[-/]\w+[-/]\d+|\d{8}T\d{6}.*|\d+年.*"
@@ -130,7 +131,18 @@ def cell_text(cell: Any) -> str:
     return str(cell)
 
 
-def as_column(cells: Any) -> pa.Array:
+def attribute_text(value: Any) -> str:
+    value = np.ravel(value)[0]
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def unit_among(attributes: Mapping[str, Any]) -> str:
+    """The unit that the attributes of a variable or a channel state."""
+    named = (attributes[key] for key in attributes if re.fullmatch(_UNIT_KEY, str(key).lower()))
+    return next(filter(None, (attribute_text(value) for value in named if np.size(value) == 1)), "")
+
+
+def as_column(cells: Any, structs: bool = False) -> pa.Array:
     """Any array, Series or list as numbers, timestamps, durations or plain text."""
     dtype = getattr(cells, "dtype", None)
     if str(dtype).startswith("period["):
@@ -138,7 +150,7 @@ def as_column(cells: Any) -> pa.Array:
     elif isinstance(dtype, np.dtype) and dtype.kind in "Mm" and np.datetime_data(dtype) != ("ns", 1):
         cells = cells.astype(f"{dtype.kind}8[us]")  # Arrow would read a step of 100 ms as one of 1 ms.
     try:
-        column = cells if isinstance(cells, pa.Array) else pa.array(cells, from_pandas=True)
+        column = cells if isinstance(cells, pa.Array | pa.ChunkedArray) else pa.array(cells, from_pandas=True)
     except (pa.ArrowException, OverflowError):  # Numbers mixed with status text.
         if getattr(cells, "dtype", None) is not None and not getattr(cells.dtype, "isnative", True):
             return as_column(cells.astype(cells.dtype.newbyteorder()))
@@ -149,9 +161,8 @@ def as_column(cells: Any) -> pa.Array:
         return as_column(column.dictionary_decode())
     if pa.types.is_decimal(kind) or pa.types.is_null(kind):
         return column.cast(pa.float64())
-    if any(is_kept(kind) for is_kept in (pa.types.is_integer, pa.types.is_floating)):
-        return column
-    if pa.types.is_timestamp(kind) or pa.types.is_duration(kind):
+    kept = pa.types.is_integer, pa.types.is_floating, pa.types.is_timestamp, pa.types.is_duration
+    if any(is_kept(kind) for is_kept in kept) or (structs and pa.types.is_struct(kind)):
         return column
     try:
         return column.cast(pa.string())

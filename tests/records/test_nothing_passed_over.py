@@ -59,6 +59,123 @@ def test_a_feed_of_any_shape_is_right_or_warned_of(line, unit, codes, bad, nesti
     assert right != any(f"An unknown unit, {unit!r}" in text for text in record.warnings)
 
 
+@settings(max_examples=150, derandomize=True, deadline=None)
+@given(
+    unit=st.sampled_from(list(UNITS)),
+    stated=st.sampled_from(["name", "row", "column", "cell"]),
+    codes=st.sampled_from(QUALITIES),
+    bad=st.integers(1, 10),
+    other=st.sampled_from([None, "logged", "received_at", "outlet_time"]),
+    spelling=st.sampled_from(["%Y-%m-%d %H:%M:%S", "%d.%m.%Y %H:%M:%S", "%Y%m%dT%H%M%S"]),
+    form=st.sampled_from(["csv", "frame", "rows", "structs"]),
+    order=st.randoms(use_true_random=False),
+)
+def test_a_table_of_any_shape_is_right_refused_or_warned_of(
+    line, unit, stated, codes, bad, other, spelling, form, order
+):
+    times = pd.date_range(START, periods=12, freq="s")
+    columns = {"time": times.strftime(spelling)}
+    columns |= {other: (times + pd.Timedelta("7s")).strftime(spelling)} if other else {}
+    for tag, values in KPA.items():
+        readings = [f"{value} {unit}" if stated == "cell" else value for value in values * UNITS[unit]]
+        fields = {"value": readings, "quality": [codes[(tag, row) == ("outlet", bad)] for row in range(12)]}
+        if (
+            stated == "column"
+            or (stated != "cell" and form in ("rows", "structs"))
+            or (stated, form) == ("row", "frame")
+        ):
+            fields["unit"] = unit
+        if form in ("rows", "structs"):
+            columns[tag] = pd.DataFrame(fields).to_dict("records")
+        else:
+            columns[f"{tag} [{unit}]" if stated == "name" else tag] = fields.pop("value")
+            columns |= {f"{tag}_{field}": cells for field, cells in fields.items()}
+    data = frame = pd.DataFrame(columns)[order.sample(list(columns), len(columns))]
+    if form == "csv":
+        header, *rows = frame.to_csv(index=False).splitlines()
+        units = [",".join(unit * (name in KPA) for name in frame)] * (stated == "row")
+        data = io.StringIO("\n".join([header, *units, *rows, ""]))
+    record = pfleak.read(frame.to_dict("records") if form == "rows" else data, line)
+    told = " ".join(record.warnings)
+    for tag, delay in (("inlet", 0), ("outlet", 7 * (other == "outlet_time"))):
+        kept = np.arange(12) != (bad if tag == "outlet" else -1)
+        present = np.isfinite(record[tag])
+        seconds = record.time[present] + (record.start - START).total_seconds()
+        assert seconds.tolist() == (np.arange(12) + delay)[kept].tolist() or "time_column='time'" in told
+        assert np.allclose(record[tag][present], 1000 * KPA[tag][kept], rtol=1e-6) != (
+            f"unknown unit, {unit!r}" in told
+        )
+
+
+def long_rows(*extra):
+    rows = pd.DataFrame(KPA).reset_index(names="time").melt("time", var_name="tag")
+    return pd.concat([rows, *(change(rows) for change in extra)])
+
+
+def test_two_sources_are_never_one_sensor(line):
+    def twin(rows):
+        return rows.assign(time=rows.time + 0.5, value=rows.value * 2)
+
+    spelt = long_rows(lambda rows: twin(rows).assign(tag=rows.tag.str.upper())).replace("inlet", "Inlet")
+    with pytest.raises(pfleak.RecordError, match="'Inlet' and 'INLET' both answer to 'inlet'"):
+        pfleak.read(spelt, line)
+    with pytest.raises(pfleak.RecordError, match="several 'site': north, south"):
+        pfleak.read(long_rows(lambda rows: twin(rows).assign(site="south")).fillna({"site": "north"}), line)
+    respelt = long_rows().assign(tag=lambda rows: rows.tag.where(rows.time < 6, rows.tag.str.upper() + "_"))
+    np.testing.assert_allclose(
+        pfleak.read(respelt.replace("inlet", "Inlet").replace("outlet", "Outlet"), line).values, PASCALS
+    )
+
+
+def test_garbled_tags_error_cells_and_unapplied_columns_are_named(line, tmp_path):
+    import xlsxwriter
+
+    rows = long_rows().assign(multiplier=10)
+    rows.iloc[[3, 15, 20], 1] = ["in\x01et", None, "outlez"]
+    told = " ".join(pfleak.read(rows, line).warnings)
+    assert "garbled tag: 3" in told and "'multiplier' was not applied" in told
+    with xlsxwriter.Workbook(tmp_path / "a.xlsx") as book:
+        sheet = book.add_worksheet()
+        for number, row in enumerate([("time", "P"), (0, 1.5), (1, 0), (2, 2.5)]):
+            sheet.write_row(number, 0, row)
+        sheet.write_formula(2, 1, "=1/0", None, "#DIV/0!")
+    assert pfleak.read(tmp_path / "a.xlsx").warnings == ("Error cells, such as #DIV/0!, read as gaps: 1.",)
+
+
+def test_attributes_of_xarray_pandas_and_arrow_are_used(line, tmp_path):
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    xarray = pytest.importorskip("xarray")
+    packed = {"units": "bar", "scale_factor": 0.0025, "valid_max": 4000, "ancillary_variables": "check"}
+    flags = {"flag_values": [1, 4], "flag_meanings": "good bad"}
+    stored = np.where(np.arange(12) == 2, 4001, KPA["inlet"] * 4).astype("i2")
+    data = xarray.Dataset(
+        {
+            "inlet": ("time", stored, packed),
+            "outlet": ("time", KPA["outlet"]),
+            "check": ("time", [1] * 11 + [4], flags),
+        },
+        {"time": np.arange(12.0)},
+    )
+    wanted = np.where(np.isin(np.arange(12), [2, 11]), np.nan, PASCALS[:, 0])
+    for each in (data, xarray.decode_cf(data)):
+        np.testing.assert_allclose(pfleak.read(each, line)["inlet"], wanted)
+    frame = pd.DataFrame({"time": np.arange(12.0), "inlet": KPA["inlet"] / 100, "outlet": KPA["outlet"]})
+    table = pa.table(frame).replace_schema_metadata()
+    table = table.cast(table.schema.set(1, table.field(1).with_metadata({"unit": "bar"})))
+    pq.write_table(table, tmp_path / "a.parquet")
+    frame.attrs["units"] = {"inlet": "bar"}
+    for each in (frame, table, tmp_path / "a.parquet"):
+        np.testing.assert_allclose(pfleak.read(each, line).values, PASCALS)
+
+
+def test_a_line_over_the_limit_is_refused_wherever_it_stands(write):
+    assert len(pfleak.read(write("time,P,note", "0,1,a", "1,2," + "x" * 100_000, "2,3,a"))) == 3
+    with pytest.raises(pfleak.RecordError, match="longer than 1,000,000"):
+        pfleak.read(write("time,P,note", "0,1,a", "1,2," + "x" * 1_000_000, "2,3,a"))
+
+
 def test_the_units_option_settles_an_unknown_unit(line_with, write):
     path, line = write("time,P [atue]", "0,2", "1,3"), line_with("P")
     assert "units={'atue': 'Pa'}" in pfleak.read(path, line).warnings[0]

@@ -7,12 +7,10 @@ from typing import IO, Any
 import numpy as np
 
 from pfleak.errors import RecordError, optional_library
-from pfleak.records.formats.frame import cf_gaps
+from pfleak.records.formats import cf
 from pfleak.records.formats.variables import Variable, tree_parts
 from pfleak.records.request import Request
-from pfleak.records.table import Parts, check_size
-
-_UNIT_KEYS = ("units", "unit", "Units", "Unit")
+from pfleak.records.table import Parts, attribute_text, check_size, unit_among
 
 
 def parts(stream: IO[bytes], source: str, request: Request) -> Parts:
@@ -29,7 +27,7 @@ class _Loader:
         self.h5py, self.source, self.size = h5py, source, 0
 
     def loaded(self, node: Any) -> Any:
-        matlab = _text(node.attrs.get("MATLAB_class", ""))
+        matlab = attribute_text(node.attrs.get("MATLAB_class", ""))
         if "MATLAB_object_decode" in node.attrs:
             return Variable((), np.empty(0, [("MCOS", object)]))
         if "MATLAB_empty" in node.attrs:
@@ -41,12 +39,13 @@ class _Loader:
         # Other links lead out of the file, or to what is read anyway.
         own = [name for name in node if isinstance(node.get(name, getlink=True), self.h5py.HardLink)]
         fields = {name: self.loaded(node[name]) for name in own if not name.startswith(("#", "_i_"))}
-        if kind := _text(node.attrs.get("pandas_type", "")):
+        if kind := attribute_text(node.attrs.get("pandas_type", "")):
             return self._frame(node, fields, kind)
         if matlab == "struct" and fields and not any("MATLAB_class" in node[n].attrs for n in fields):
             # An array of structs is stored as a list of references for each field.
             return [dict(zip(fields, row, strict=True)) for row in zip(*fields.values(), strict=True)]
-        return _labels(node) | fields
+        flags = cf.quality_names({name: node[name].attrs for name in fields})
+        return _labels(node) | fields | {name: fields[own] for name, own in flags.items()}
 
     def _dataset(self, node: Any, matlab: str) -> Any:
         self.size += (node.size or 0) * node.dtype.itemsize
@@ -57,13 +56,8 @@ class _Loader:
         if matlab == "char":
             rows = ["".join(map(chr, row)) for row in np.atleast_2d(array.T)]
             return rows[0] if len(rows) == 1 else rows
-        attributes = node.attrs
-        if array.dtype.kind in "fiu":
-            array = np.where(gaps, np.nan, array) if (gaps := cf_gaps(array, attributes)).any() else array
-            if attributes.keys() & {"scale_factor", "add_offset"}:
-                array = array * attributes.get("scale_factor", 1.0) + attributes.get("add_offset", 0.0)
-        unit = next((attributes[key] for key in _UNIT_KEYS if key in attributes), "")
-        variable = Variable((), array.T if matlab else array, _text(unit) if np.size(unit) == 1 else "")
+        array = cf.decoded(array, node.attrs)
+        variable = Variable((), array.T if matlab else array, unit_among(node.attrs))
         return {**labels, "values": variable} if (labels := _labels(node)) else variable
 
     def _frame(self, node: Any, fields: Mapping[str, Any], kind: str) -> dict[str, Any]:
@@ -75,7 +69,9 @@ class _Loader:
             )
 
         def typed(name: str, key: str) -> np.ndarray:
-            stored = re.match(r"((?:datetime|timedelta)64)(?:\[(\w+))?", _text(node[name].attrs.get(key, "")))
+            stored = re.match(
+                r"((?:datetime|timedelta)64)(?:\[(\w+))?", attribute_text(node[name].attrs.get(key, ""))
+            )
             array = fields[name].array
             return array.view(f"{stored[1]}[{stored[2] or 'ns'}]") if stored else array
 
@@ -83,7 +79,7 @@ class _Loader:
         columns = {} if index.dtype.kind in "iu" else {f"time{zone}": index}
         for block in (name for name in fields if re.fullmatch(r"block\d+_values", name)):
             if (values := typed(block, "value_type")).ndim == 2:  # Text is pickled, and left out.
-                names = map(_text, fields[block.replace("values", "items")].array)
+                names = map(attribute_text, fields[block.replace("values", "items")].array)
                 suffix = zone if values.dtype.kind == "M" else ""
                 columns |= {name + suffix: column for name, column in zip(names, values.T, strict=True)}
         return columns
@@ -97,8 +93,3 @@ def _labels(node: Any) -> dict[str, Any]:
         if not re.match(r"MATLAB|Python|[A-Z]+_LIST", key)
     }
     return {key: value for key, value in lists.items() if value.dtype.kind in "OSU" and value.size > 1}
-
-
-def _text(value: Any) -> str:
-    value = np.ravel(value)[0]
-    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)

@@ -33,14 +33,14 @@ def parts(blocks: Iterator[str], source: str, request: Request) -> Parts:
             document = json.loads(_REMARKS.sub("", whole_text(blocks, source), count=1))
         except json.JSONDecodeError as error:
             raise RecordError(f"{source}: not valid JSON: {error}. Export the file again.") from None
-        yield from _document_parts(document, source, request)
+        yield from document_parts(document, source, request)
         return
     # Records may bring new fields at any point, and a table's columns are fixed.
     for _, tables in groupby(_tables(blocks, source, request), lambda table: table.names):
         yield tables
 
 
-def _document_parts(document: Any, source: str, request: Request) -> Parts:
+def document_parts(document: Any, source: str, request: Request) -> Parts:
     if isinstance(document, dict) and all(isinstance(value, dict) for value in document.values()):
         # pandas keys each column's cells by the index, or else each row.
         if all(map(is_value, document)):
@@ -55,7 +55,7 @@ def _document_parts(document: Any, source: str, request: Request) -> Parts:
         document = (
             [document] if _is_by_tag(lists) or any(_is_reading(items[0]) for items in within) else document
         )
-    if isinstance(document, list) and document and all(isinstance(item, dict) for item in document):
+    if isinstance(document, list) and document and all(isinstance(item, Mapping) for item in document):
         rows = [row for item in document for row in _rows(item)]
         if not any(isinstance(value, list) for value in rows[0].values()):
             return iter([iter([_table(rows, source, request)])])
@@ -120,7 +120,7 @@ def _fields(record: Mapping[str, Any], path: Path = ()) -> Iterator[tuple[Path, 
     # OPC UA wraps a value and a status, as in "statusCode": {"value": 0}.
     wraps = bool(path) and re.fullmatch(f"{VALUE_NAME.pattern}|{STATUS_NAME}|{QUALITY_NAME}", bare(path[-1]))
     for key, value in record.items():
-        own = path if wraps and key.lower() in ("value", "code", "body") else (*path, key)
+        own = path if wraps and str(key).lower() in ("value", "code", "body") else (*path, str(key))
         if isinstance(value, dict):
             yield from _fields(value, own)
         else:

@@ -11,8 +11,9 @@ import numpy as np
 import pyarrow as pa
 
 from pfleak.records.clock import is_calendar_name, time_kind
+from pfleak.records.formats.frame import arrow_table, field_units
 from pfleak.records.request import Request
-from pfleak.records.table import BLOCK_ROWS, Parts, Table, as_column
+from pfleak.records.table import BLOCK_ROWS, Parts, Table
 
 
 def parts(stream: IO[bytes], source: str, request: Request) -> Parts:
@@ -27,23 +28,16 @@ def _tables(stream: IO[bytes], source: str) -> Iterator[Table]:
     ranges = [
         index for index in written.get("index_columns", ()) if isinstance(index, dict) and index["name"]
     ]
-    for rows in file.iter_batches(BLOCK_ROWS, use_threads=False):
-        batch = pa.Table.from_batches([rows])
-        while any(map(pa.types.is_struct, batch.schema.types)):
-            batch = batch.flatten()
-        for index in ranges:  # It is kept as its start and its step alone.
-            batch = batch.add_column(
-                0, str(index["name"]), [index["start"] + index["step"] * (done + np.arange(len(rows)))]
-            )
-        names, done = (
-            ["" if name.startswith("__index_level_") else name for name in batch.schema.names],
-            done + len(rows),
-        )
-        if len(written.get("column_indexes", ())) > 1:  # A pivot leaves names such as "('value', 'P1')".
-            names = [next(filter(None, re.findall(r"'([^']*)'", name)[::-1]), name) for name in names]
-        # pandas stores an index last, but one without a name passes for the time only when it is first.
-        order = sorted(range(len(names)), key=lambda index: bool(names[index]))
-        yield Table(source, [names[i] for i in order], [as_column(batch.column(i)) for i in order])
+    # pandas stores an index last, but one without a name passes for the time only when it is first.
+    names = ["" if name.startswith("__index_level_") else name for name in file.schema_arrow.names]
+    if len(written.get("column_indexes", ())) > 1:  # A pivot leaves names such as "('value', 'P1')".
+        names = [next(filter(None, re.findall(r"'([^']*)'", name)[::-1]), name) for name in names]
+    units = field_units(file.schema_arrow) | dict((written.get("attributes") or {}).get("units") or {})
+    for batch in file.iter_batches(BLOCK_ROWS, use_threads=False):
+        rows, done = done + np.arange(len(batch)), done + len(batch)
+        indexes = [(str(index["name"]), index["start"] + index["step"] * rows) for index in ranges]
+        columns = sorted(zip(names, batch.columns, strict=True), key=lambda column: bool(column[0]))
+        yield arrow_table(source, indexes + columns, units)
 
 
 def _with_partitions(table: Table) -> Table:
@@ -55,8 +49,7 @@ def _with_partitions(table: Table) -> Table:
             continue
         column = pa.repeat(unquote(value), len(table))
         at = 0 if is_calendar_name(key) else len(table.names)
-        names, columns = list(table.names), list(table.columns)
-        names.insert(at, key)
-        columns.insert(at, column)
-        table = replace(table, names=names, columns=columns)
+        fields = zip((table.names, table.columns, table.units), (key, column, ""), strict=True)
+        names, columns, units = ([*own[:at], new, *own[at:]] for own, new in fields)
+        table = replace(table, names=names, columns=columns, units=units)
     return table

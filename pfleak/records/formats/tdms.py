@@ -11,7 +11,7 @@ from pfleak.pipeline.units import to_si
 from pfleak.records.formats.variables import Variable, variable_parts
 from pfleak.records.names import shortest_name
 from pfleak.records.request import Request
-from pfleak.records.table import BLOCK_ROWS, Parts, Table, as_column, whole
+from pfleak.records.table import BLOCK_ROWS, Parts, Table, as_column, unit_among, whole
 
 
 def parts(stream: IO[bytes], source: str, request: Request) -> Parts:
@@ -101,5 +101,4 @@ def _tables(channels: list[Any], clock: tuple[Any, ...], source: str, request: R
 
 def _unit(channel: Any) -> str:
     """Or for timestamps their zone, which the format fixes."""
-    stated = channel.properties.get("unit_string") or channel.properties.get("NI_UnitDescription", "")
-    return "UTC" if channel.dtype.kind == "M" else str(stated)
+    return "UTC" if channel.dtype.kind == "M" else unit_among(channel.properties)

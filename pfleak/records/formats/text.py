@@ -50,11 +50,12 @@ def _decoded(stream: IO[bytes], source: str, request: Request) -> IO[str]:
 def _blocks(block: str, text: IO[str], source: str, longest: int) -> Iterator[str]:
     """Whole lines, a few megabytes at a time."""
     while block:
-        rest = text.readline(longest)
-        if len(rest) == longest:
-            raise RecordError(f"{source}: a line is longer than {longest:,} characters. Give a table.")
+        block, start = block + text.readline(longest + 1), 0
+        while len(block) - start > longest:
+            if not (start := block.rfind("\n", start, start + longest + 1) + 1):
+                raise RecordError(f"{source}: a line is longer than {longest:,} characters. Give a table.")
         # A logger that loses power pads its file with NUL, and old ones end it with Ctrl-Z.
-        block = (block + rest).rstrip("\x1a")
+        block = block.rstrip("\x1a")
         yield block.replace("\0", "") if "\0" in block else block
         block = text.read(BLOCK_CHARACTERS)
 

@@ -1,5 +1,7 @@
 """Excel and OpenDocument workbooks."""
 
+import re
+import zipfile
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import IO, Any
@@ -18,10 +20,20 @@ def parts(stream: IO[bytes], source: str, request: Request) -> Parts:
 
     book = CalamineWorkbook.from_filelike(whole(stream, source))
     headers: list[Header] = []
+    request.tally("Error cells, such as #DIV/0!, read as gaps", _error_cells(stream))
     for name in request.sheets(book.sheet_names, source):
         yield _tables(
             book.get_sheet_by_name(name).to_python(), f"{source}, sheet {name!r}", name, request, headers
         )
+
+
+def _error_cells(stream: IO[bytes]) -> int:
+    """calamine gives them as blanks, so they are counted in the sheets' XML."""
+    if not zipfile.is_zipfile(stream):
+        return 0
+    with zipfile.ZipFile(stream) as book:
+        sheets = (name for name in book.namelist() if re.match(r"xl/worksheets/\w+\.xml|content\.xml", name))
+        return sum(xml.count(b' t="e"') + xml.count(b'value-type="error"') for xml in map(book.read, sheets))
 
 
 def _tables(
