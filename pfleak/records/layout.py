@@ -92,7 +92,7 @@ def find_groups(table: Table, request: Request) -> list[Group]:
         and _is_paired(table, firsts, times)
         and (sensors or not _listing_sensors(table, others, request))
     ):
-        if sensors and len({re.sub(r" ?\d+$", "", bare(table.names[index])) for index in firsts}) > 1:
+        if request.sensors and len({re.sub(r" ?\d+$", "", bare(table.names[index])) for index in firsts}) > 1:
             plainest = min((table.names[index] for index in firsts), key=lambda name: not is_time_name(name))
             request.warn(
                 f"{OTHER_TIMES} beside the first, and each was taken for the columns after it. If one is for "
