@@ -1,6 +1,7 @@
 """Which columns of a table hold times, tags, values and quality codes."""
 
 import re
+from bisect import bisect
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -86,9 +87,13 @@ def find_groups(table: Table, request: Request) -> list[Group]:
     firsts = [index for index in times if index - 1 not in times]
     owners = _owners(table, others) if len(times) > 1 else {}
     owners = {name: index for name, index in owners.items() if index in sensors or request.is_sensor(name)}
-    own = {owners[name]: i for i in times if (name := bare(table.names[i]).rpartition(" ")[0]) in owners}
+    stems = [bare(name).rpartition(" ")[0] for name in table.names]
+    owned = {index: owners[stem] for index, stem in enumerate(stems) if stem in owners}
+    own = {owner: index for index, owner in owned.items() if index in times}
+    # Columns that speak for a sensor from beyond another time are in no pairs.
+    crossed = own or any(bisect(firsts, index) != bisect(firsts, owner) for index, owner in owned.items())
     if (
-        not own
+        not crossed
         and _is_paired(table, firsts, times)
         and (sensors or not _listing_sensors(table, others, request))
     ):
