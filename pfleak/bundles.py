@@ -199,6 +199,11 @@ def scatter(matrix: Floats, row: Bundle, column: Bundle, value: Bundle) -> None:
     matrix[int(row), int(column)] = value
 
 
+def swap_squares(matrix: Floats, row: int, column: int) -> None:
+    """Transpose the square of `WIDTH` entries a side that begins there, with its mirror image."""
+    matrix[row, column], matrix[column, row] = matrix[column, row], matrix[row, column]
+
+
 def bundled(array: Floats) -> Bundles:
     """A view in which each `WIDTH` numbers along a row are one bundle. The array must be in C order."""
     return array
@@ -239,6 +244,25 @@ def _scatter(context: Any, builder: Any, signature: Any, given: Any) -> Any:
     return context.get_dummy_value()
 
 
+def _swap_squares(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+    matrix = context.make_array(_MATRIX)(context, builder, given[0])
+    stride, squares = builder.extract_value(matrix.shape, 1), []
+    for row, column in (given[1:], given[:0:-1]):
+        starts = (builder.mul(builder.add(row, cgutils.intp_t(lane)), stride) for lane in range(WIDTH))
+        entries = (builder.gep(matrix.data, [builder.add(start, column)]) for start in starts)
+        squares.append([builder.bitcast(entry, _VECTOR.as_pointer()) for entry in entries])
+    loaded = [[builder.load(row, align=8) for row in square] for square in squares]
+    halves = [[lane // 2 + half + lane % 2 * WIDTH for lane in range(WIDTH)] for half in (0, WIDTH // 2)]
+    zips = list(map(ir.VectorType(cgutils.int32_t, WIDTH), halves))
+    for rows, square in zip(loaded, squares[::-1], strict=True):
+        for _ in range(WIDTH.bit_length() - 1):  # So many perfect shuffles of the rows are a transpose.
+            pairs = zip(rows[: WIDTH // 2], rows[WIDTH // 2 :], strict=True)
+            rows = [builder.shuffle_vector(*pair, order) for pair in pairs for order in zips]
+        for row, place in zip(rows, square, strict=True):
+            builder.store(row, place, align=8)
+    return context.get_dummy_value()
+
+
 def _bundled(context: Any, builder: Any, signature: Any, given: Any) -> Any:
     source = context.make_array(signature.args[0])(context, builder, given[0])
     view = context.make_array(signature.return_type)(context, builder)
@@ -256,6 +280,9 @@ def _bundled(context: Any, builder: Any, signature: Any, given: Any) -> Any:
 
 _define(gather, lambda *_: _BUNDLE(_MATRIX, _BUNDLE, _BUNDLE), _gather, _MATRIX, *[_BundleType] * 2)
 _define(scatter, lambda *_: types.none(_MATRIX, *[_BUNDLE] * 3), _scatter, _MATRIX, *[_BundleType] * 3)
+_define(
+    swap_squares, lambda *_: types.none(_MATRIX, *[types.intp] * 2), _swap_squares, _MATRIX, *[types.intp] * 2
+)
 _define(
     bundled,
     lambda array: types.Array(_BUNDLE, array.ndim, "C", aligned=False)(array),

@@ -184,9 +184,8 @@ class Hypotheses:
         losses = slice(at.growth, at.friction) if slow else slice(at.loss, at.growth)
         least = (usual or DRIFT * self._layout.usual_flow) / (DAY if slow else 1)
         scores = np.maximum(jumps.score[:, losses] @ shares.T, 0) * least
-        informations = ((shares @ jumps.information[:, losses, losses]) * shares).sum(axis=2).clip(
-            0
-        ) * least**2
+        pairs = (least**2 * shares[:, None] * shares[..., None]).reshape(len(shares), -1)
+        informations = np.maximum(jumps.information[:, losses, losses].reshape(len(scores), -1) @ pairs.T, 0)
         factors = log_factors(scores[..., None], informations[..., None], 0, 1 if usual else math.inf)[0]
         # With no readings before it, a loss could not be told from the meters' gains.
         factors[(jumps.onsets < 2) | slow & (estimator.next - jumps.onsets < _QUICK)] = -1e9

@@ -54,7 +54,7 @@ class Ledger:
         first_of = np.unique(model.reads, return_index=True)[1]
         meters = [sensor for sensor in first_of if model.reads[sensor] >= 0 and ways[model.reads[sensor]]]
         raw = np.where(readings["alive"], values, np.nan)[:, meters] @ ways[model.reads[meters]]
-        if not estimator.is_closed(model.reads):
+        if not estimator.is_closed(model.reads >= 0):
             raw[:] = np.nan
 
         brief = estimator.figure(kernels.BRIEF_SENSITIVITY, numbers)

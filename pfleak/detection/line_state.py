@@ -40,15 +40,15 @@ def calms(layout: Layout, estimator: Estimator, onset: int, found: int) -> dict[
     Empty for any other leak, and until the line is steady.
     """
     epochs = np.arange(estimator.oldest, estimator.next)
-    flows, records = _flows(layout, estimator, epochs), estimator.epochs(epochs)
     latest = onset + (WAIT if found > onset + 2 * WAIT else WAIT // 4)  # A leak found late is timed roughly.
-    around = flows[(epochs > onset - 2 * WAIT) & (epochs <= latest)]
+    around = _flows(layout, estimator, epochs[(epochs > onset - 2 * WAIT) & (epochs <= latest)])
     if (
         len(epochs) < WAIT
         or not len(around)
         or not around.min() < UPSET * around.max() > estimator.model.rest
     ):
         return {}
+    flows, records = _flows(layout, estimator, epochs), estimator.epochs(epochs)
     spreads = np.ptp(np.lib.stride_tricks.sliding_window_view(flows, WAIT), axis=1)
     steady = np.r_[np.zeros(WAIT - 1, bool), spreads < estimator.model.rest]
     alike = (flows > UPSET * flows[-1]) & (flows > estimator.model.rest)

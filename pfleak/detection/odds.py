@@ -17,12 +17,17 @@ def log_factors(
 
     That variance is 1, or more at the price that the `tail` sets.
     """
-    widening = np.clip(
-        ((scores**2 - informations) * informations).sum(-1) / ((informations**3).sum(-1) + 1e-300), 1, most**2
-    )
-    shrunk = widening[..., None] / (1 + widening[..., None] * informations)
-    factors = (scores**2 * shrunk + np.log(shrunk / widening[..., None])).sum(axis=-1) / 2
-    return factors - tail / 2 * np.log(widening), widening
+    squares, powers = scores * scores, informations * informations
+    widening = _total((squares - informations) * informations) / (_total(powers * informations) + 1e-300)
+    widening = np.minimum(np.maximum(widening, 1), most**2)
+    shrunk = 1 / (1 + widening[..., None] * informations)
+    factors = (widening * _total(squares * shrunk) + _total(np.log(shrunk))) / 2
+    return factors - tail / 2 * np.log(widening) if tail else factors, widening
+
+
+def _total(terms: Floats) -> Floats:
+    """Over the last axis, which NumPy sums slowly when it has one entry."""
+    return terms[..., 0] if terms.shape[-1] == 1 else terms.sum(axis=-1)
 
 
 def summed(factors: Floats, priors: Floats, blur: Floats) -> tuple[float, float, tuple[np.intp, ...]]:
@@ -31,7 +36,7 @@ def summed(factors: Floats, priors: Floats, blur: Floats) -> tuple[float, float,
     own = factors + np.minimum(priors, -OWN_EVIDENCE)
     logs = own + np.where(factors > OWN_EVIDENCE, blur, 0)
     best = np.unravel_index(logs.argmax(), logs.shape)
-    total = logs[best] + np.log(np.exp(logs - logs[best]).sum())
+    total = logs[best] + np.log(np.exp(np.maximum(logs - logs[best], -50)).sum())
     return float(total), float(min(total - logs[best] + own[best], factors[best] - OWN_EVIDENCE)), best
 
 

@@ -81,7 +81,9 @@ class Referee:
         settled = 0 <= self._stir <= estimator.next - WAIT
         stirring = self._stir >= 0 and (estimator.next - self._stir) % 4 == 0
         is_due = last >= self._calm_until and (surprised or self._undecided >= 0)
-        if is_due or (stirring and self._stir >= estimator.next - WAIT):
+        # A stir is tested once the line has answered it, and sooner if it begins to look like a leak.
+        age, is_suspect = estimator.next - self._stir, estimator.figure(kernels.SIGMAS, last) > limit - 1
+        if is_due or (stirring and (age == WAIT or (age < WAIT and is_suspect))):
             self._test(int(estimator.figure(kernels.SIGMAS_AGE, last)) * bool(surprised))
         elif estimator.next % WAIT == 0 and estimator.figure(kernels.TRACKED_VOID, last) > 0:
             self._test(WAIT)

@@ -52,27 +52,29 @@ class Sensitivity:
     def note(self, first: int) -> None:
         """Take in the epochs from `first` on."""
         layout, estimator, life = self._layout, self._estimator, 2 * kernels.CHECKPOINT
-        least = (self.sigmas / (RUPTURE * layout.usual_flow)) ** 2
-        for last in range(first + ~first % kernels.CHECKPOINT, estimator.next, kernels.CHECKPOINT):
-            information, alive = (
-                estimator.figure(kernels.BRIEF_SENSITIVITY, last),
-                estimator.readings(last)["alive"] > 0,
-            )
-            if math.isinf(information):
-                continue
-            is_timed = not estimator.has_balance(last) and alive[layout.is_head].sum() > 1
-            if information > least:
-                if alive.sum() < 3 and is_timed:
-                    continue
-                keenest, flow = (
-                    estimator.figure(kernels.SENSITIVITY, last),
-                    estimator.means(last)[estimator.at.flow],
-                )
-                weight = min(last / life, 8) ** 2  # It is still learning at first.
-                self._logs += weight * math.log(smallest_leak(self.sigmas, keenest, flow))
-                self._count += weight
-            elif not is_timed:
-                start, end = estimator.epochs(np.array([last + 1 - life, last]))["time"].tolist()
-                if self.blind and self.blind[-1][1] >= start:
-                    start = self.blind.pop()[0]
-                self.blind.append((start, end))
+        if first // kernels.CHECKPOINT == estimator.next // kernels.CHECKPOINT:
+            return
+        checked = np.arange(first + ~first % kernels.CHECKPOINT, estimator.next, kernels.CHECKPOINT)
+        information = estimator.figure(kernels.BRIEF_SENSITIVITY, checked)
+        checked, information = checked[~np.isinf(information)], information[~np.isinf(information)]
+        if not len(checked):
+            return
+        alive = estimator.readings(checked)["alive"] > 0
+        has_balance = estimator.is_closed(alive) & (estimator.figure(kernels.TRACKED_VOID, checked) == 0)
+        is_timed = ~has_balance & (alive[:, layout.is_head].sum(axis=1) > 1)
+        is_keen = information > (self.sigmas / (RUPTURE * layout.usual_flow)) ** 2
+        keen = checked[is_keen & ~(is_timed & (alive.sum(axis=1) < 3))]
+        keenest, flows = (
+            estimator.figure(kernels.SENSITIVITY, keen),
+            estimator.means(keen)[:, estimator.at.flow],
+        )
+        weights = np.minimum(keen / life, 8) ** 2  # It is still learning at first.
+        for weight, log in zip(
+            weights.tolist(), np.log(smallest_leak(self.sigmas, keenest, flows)).tolist(), strict=True
+        ):
+            self._logs, self._count = self._logs + weight * log, self._count + weight
+        for last in checked[~is_keen & ~is_timed].tolist():
+            start, end = estimator.epochs(np.array([last + 1 - life, last]))["time"].tolist()
+            if self.blind and self.blind[-1][1] >= start:
+                start = self.blind.pop()[0]
+            self.blind.append((start, end))

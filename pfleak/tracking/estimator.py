@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pfleak.arrays import Floats, Ints
+from pfleak.arrays import Bools, Floats, Ints, aligned_zeros
 from pfleak.tracking import kernels
 from pfleak.tracking.epochs import EPOCH, READING
 from pfleak.tracking.grid import Grid
@@ -61,7 +61,7 @@ class Estimator:
         self.model, mean, spread = model_of(layout, self.grid, epoch, levels, noise, periods, is_thinned)
         self.at, size, nodes = self.model.at, self.model.at.size, len(self.grid.nodes)
         width = size + 1 + kernels.TRIALS
-        self._table = table = np.zeros((size + kernels.EXTRA, width + -width % 8))
+        self._table = table = _new_table(size + kernels.EXTRA, width)
         table[:size, :size], table[:size, size] = np.diag(spread**2), mean
         table[size + kernels.SPREAD], table[size + kernels.SUNDRY, kernels.DRIVE] = kernels.OUTLIER**2, 1
         table[size + kernels.BORN] = kernels.OUTLIER**2
@@ -76,6 +76,9 @@ class Estimator:
             np.zeros((_RING // CHECKPOINT, *table.shape)),
         )
         self._notes, self._fresh = self._new_notes(1), table.copy()
+        ways = nodes + np.r_[0, nodes : len(self.model.sources)]
+        ways = ways[(self.model.sources[ways - nodes] > 0) & ~np.isin(ways, self.model.resting)]
+        self._ways = self.model.reads[:, None] == ways  # by sensor, the open ways that it meters
         self.next = self.stop = 0
 
     @property
@@ -89,9 +92,11 @@ class Estimator:
         return max(self.next - MEMORY, 0)
 
     def give(self, epochs: np.ndarray, readings: np.ndarray) -> None:
-        slots = np.arange(self.stop, self.stop + len(epochs)) % _RING
-        self._rings.epochs[slots], self._rings.readings[slots], self._rings.kicks[slots] = epochs, readings, 0
-        self._rings.shifts[slots] = 0
+        first, rings = self.stop % _RING, self._rings
+        slots = np.arange(first, first + len(epochs)) % _RING
+        rings.kicks[slots] = rings.shifts[slots] = 0
+        for ring, new in ((rings.epochs, epochs), (rings.readings, readings)):  # Records copy slowly.
+            ring.view(np.uint8).reshape(_RING, -1)[slots] = new.view(np.uint8).reshape(-1, ring[0].nbytes)
         self.stop += len(epochs)
 
     def advance(self, stop: int, calm_until: int, limit: float) -> None:
@@ -116,14 +121,15 @@ class Estimator:
         )
         notes, found = self._new_notes(self.next - first), np.empty((len(ages), size, size + 1))
         self._again(first, notes)
-        kernels.score_jumps(notes, self.next, self.next - ages, np.zeros((size, size + 1)), found)
-        np.nan_to_num(found, copy=False, posinf=0, neginf=0)
+        kernels.score_jumps(notes, self.next, self.next - ages, _new_table(size, size + 1), found)
+        if not np.isfinite(found[-1]).all():  # What has overflowed stays so on the way back.
+            np.nan_to_num(found, copy=False, posinf=0, neginf=0)
         # One spread for all, that of the strongest jump's age, or onsets could not be compared.
         states = np.arange(self.at.loss, self.at.lag)
         squares = (found[:, states, size] ** 2 / (np.abs(found[:, states, states]) + 1e-300)).max(axis=1)
         spread = float(np.interp(np.log2(ages[squares.argmax()] / 4), np.arange(kernels.OCTAVES), usual))
         spread *= 1 + min(self._table[size + kernels.SUNDRY, kernels.UNRULY], 1)
-        found /= max(spread, squares.max() / SUREST**2)
+        found *= 1 / max(spread, squares.max() / SUREST**2)
         seconds = np.diff(ages, prepend=0) * self.model.epoch
         return Jumps(self.next - ages, seconds, found[..., size], found[..., :size], 0 * seconds, spread)
 
@@ -149,24 +155,24 @@ class Estimator:
 
     def has_balance(self, number: int) -> bool:
         """Whether in that epoch every way into the line and out of it was metered or shut."""
-        metered = self.model.reads[self.readings(number)["alive"] > 0]
-        return not self.figure(kernels.TRACKED_VOID, number) and self.is_closed(metered)
+        alive = self.readings(number)["alive"] > 0
+        return not self.figure(kernels.TRACKED_VOID, number) and bool(self.is_closed(alive))
 
-    def is_closed(self, metered: Ints) -> bool:
-        """The same when those states are `metered`."""
-        model, nodes = self.model, self.at.flow
-        ways = nodes + np.r_[0, nodes : len(model.sources)]
-        return bool(np.all(np.isin(ways, [*metered, *model.resting]) | (model.sources[ways - nodes] == 0)))
+    def is_closed(self, alive: Bools) -> Bools:
+        """The same for each row of sensors that are `alive`."""
+        return np.asarray((alive @ self._ways).all(axis=-1))
 
     def epoch_at(self, time: float) -> int:
         """The first that ends at or after a time, of those that can be gone back to."""
-        return self.oldest + int(self.epochs(np.arange(self.oldest, self.next))["time"].searchsorted(time))
+        return self.oldest + int(
+            self._rings.epochs["time"][np.arange(self.oldest, self.next) % _RING].searchsorted(time)
+        )
 
     def epochs(self, numbers: Ints | int) -> np.ndarray:
-        return self._rings.epochs[numbers % _RING]
+        return self._rings.epochs.take(numbers % _RING)
 
     def readings(self, numbers: Ints | int) -> np.ndarray:
-        return self._rings.readings[numbers % _RING]
+        return self._rings.readings.take(numbers % _RING, axis=0)
 
     def means(self, numbers: Ints | int) -> Floats:
         """The states after some epochs."""
@@ -197,5 +203,11 @@ class Estimator:
         return Notes(
             np.empty((epochs, operations, 3)),
             np.empty((epochs, updates, 2, self.at.size + 2)),
-            np.zeros((5, width)),
+            _new_table(5, width),
         )
+
+
+def _new_table(rows: int, columns: int) -> Floats:
+    """Its rows are whole bundles, and start on cache lines."""
+    columns += -columns % 8
+    return aligned_zeros(1, rows * columns)[0, : rows * columns].reshape(rows, columns)

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pfleak.arrays import Floats, Ints, in_place_kernel, inline_kernel
+from pfleak.bundles import WIDTH, Bundles, bundled, lane_numbers, swap_squares
 from pfleak.records.dates import DAY
 from pfleak.tracking.epochs import PLAY, THINNED
 from pfleak.tracking.grid import EPOCHS_PER_TRANSIT, WAIT
@@ -87,14 +88,13 @@ def _emit(operations: Floats, count: int, target: int, source: int, factor: floa
 
 
 @inline_kernel
-def _add_row(table: Floats, target: int, source: int, factor: float, width: int) -> None:
-    into, added = table[target], table[source]
-    if target == source:
-        for column in range(width):
-            into[column] *= 1 + factor
-    else:
-        for column in range(width):
-            into[column] += factor * added[column]
+def _add_row(rows: Bundles, target: int, source: int, factor: float, width: int) -> None:
+    """In the first `width` columns."""
+    into, added, whole = rows[np.uint64(target)], rows[np.uint64(source)], np.uint64(width // WIDTH)
+    for index in range(whole):
+        into[index] += factor * added[index]
+    if width % WIDTH:
+        into[whole] += factor * (lane_numbers() <= width % WIDTH - 1) * added[whole]
 
 
 @inline_kernel
@@ -104,9 +104,23 @@ def _with_play(level: float, value: float, play: float) -> float:
 
 @inline_kernel
 def _transpose(table: Floats, size: int) -> None:
-    for row in range(size):
+    whole = size - size % WIDTH
+    for row in range(0, whole, WIDTH):
+        for column in range(0, row + 1, WIDTH):
+            swap_squares(table, row, column)
+    for row in range(whole, size):
         for column in range(row):
             table[row, column], table[column, row] = table[column, row], table[row, column]
+
+
+@inline_kernel
+def _weighted_sum(weights: Floats, rows: Bundles, size: int, into: Bundles) -> None:
+    for index in range(rows.shape[1]):
+        into[index] = 0.0
+    for state in range(size):
+        if weights[state]:
+            for index in range(rows.shape[1]):
+                into[index] += weights[state] * rows[state, index]
 
 
 @in_place_kernel
@@ -336,13 +350,8 @@ def _update(
     table: Floats, size: int, value: float, variance: float, doubted: bool, note: Floats, seen: Floats
 ) -> None:
     """Take in one reading, whose row is in `note[0]`. One that is `doubted` must agree with the filter."""
-    row, gain, width = note[0], note[1], table.shape[1]
-    seen[:] = 0
-    for state in range(size):
-        if row[state]:
-            factor, own = row[state], table[state]
-            for column in range(width):
-                seen[column] += factor * own[column]
+    row, gain, rows, shown = note[0], note[1], bundled(table), bundled(seen)
+    _weighted_sum(row, rows, size, shown)
     for state in range(size):
         variance += row[state] * seen[state]
     innovation = value - seen[size]
@@ -357,9 +366,8 @@ def _update(
         table[size + INFORMATION, trial] += signature**2 * weight
     for state in range(size):
         gain[state] = factor = seen[state] * weight
-        own = table[state]
-        for column in range(width if factor else 0):
-            own[column] -= factor * seen[column]
+        for index in range(rows.shape[1] if factor else 0):
+            rows[state, index] -= factor * shown[index]
 
 
 @in_place_kernel
@@ -458,7 +466,7 @@ def _try_leaks(model: Model, table: Floats, number: int, is_calm: bool, track: F
         octave, is_step, is_sensor = _OCTAVES[trial], trial < 2 * OCTAVES, trial >= TRIALS - 4
         is_seep = not (is_step or is_sensor)
         life = 4 << octave
-        age = (number + trial % 2 * life // 2) % life + 1
+        age = (number + trial % 2 * life // 2 & life - 1) + 1
         square = score[trial] ** 2 / information[trial] if information[trial] > 0 else 0.0
         keenest = max(keenest, information[trial] / max(spread[octave], UNTRIED) * is_step)
         usual = min(spread[octave], table[size + BORN, trial])  # An event must not pass for its own scale.
@@ -532,7 +540,7 @@ def advance(
                 target, source = int(operations[index, 0]), int(operations[index, 1])
                 factor = operations[index, 2]
                 if source >= 0:
-                    _add_row(table, target, source, factor, size if side else width)
+                    _add_row(bundled(table), target, source, factor, size if side else width)
                 elif not side:
                     table[target, size] += factor
             if not side:
@@ -575,11 +583,7 @@ def score_jumps(notes: Notes, stop: int, onsets: Ints, table: Floats, found: Flo
             gain = updates[turn, 1]
             if row[size + 1] == 0:
                 continue
-            seen[:] = 0
-            for state in range(size):
-                factor, own = gain[state], table[state]
-                for column in range(size + 1):
-                    seen[column] += factor * own[column]
+            _weighted_sum(gain, bundled(table), size, bundled(seen))
             both = row[size + 1]
             for state in range(size):
                 both += gain[state] * seen[state]
@@ -598,7 +602,7 @@ def score_jumps(notes: Notes, stop: int, onsets: Ints, table: Floats, found: Flo
             for index in range(count - 1, -1, -1):
                 target, source = int(operations[index, 0]), int(operations[index, 1])
                 if source >= 0:
-                    _add_row(table, source, target, operations[index, 2], size + 1 - side)
+                    _add_row(bundled(table), source, target, operations[index, 2], size + 1 - side)
             if not side:
                 _transpose(table, size)
         if number == onsets[wanted]:

@@ -5,7 +5,7 @@ import pytest
 
 from pfleak.tracking.kernels import Notes, score_jumps
 
-SIZE, EPOCHS = 5, 12
+SIZE, EPOCHS = 11, 12
 
 
 def filtered(rng):
@@ -30,7 +30,7 @@ def filtered(rng):
 def test_each_jump_scores_as_its_signature_in_the_innovations(seed):
     notes, steps = filtered(np.random.default_rng(seed))
     onsets, found = np.array([11, 7, 0]), np.empty((3, SIZE, SIZE + 1))
-    score_jumps(notes, EPOCHS, onsets, np.zeros((SIZE, SIZE + 1)), found)
+    score_jumps(notes, EPOCHS, onsets, np.zeros((SIZE, 16)), found)
     for onset, own in zip(onsets, found, strict=True):
         errors, expected = np.eye(SIZE), np.zeros((SIZE, SIZE + 1))
         for transition, row, gain, variance, innovation in steps[onset:]:
