@@ -1,5 +1,6 @@
 """The checks that `locate` makes on a record, made on a few windows of an archive."""
 
+import math
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -8,9 +9,9 @@ from pfleak.archive.cache import Cache, Job
 from pfleak.archive.daily_totals import Day
 from pfleak.archive.stream import Stream
 from pfleak.detection.swapped_meters import (
-    CHECKED_ODDITIES,
     SwapEvidence,
-    checked_reach,
+    checked_period,
+    is_settled,
     swap_evidence,
     swap_warning,
 )
@@ -48,17 +49,14 @@ def swapped_meters(
     stream: Stream, days: Sequence[Day], oddities: Sequence[float], false_alarms_per_year: float, cache: Cache
 ) -> str | None:
     """The warning, if the samples around the filter's first oddities show the end meters to be swapped."""
-    windows: list[Stream] = []
+    rate, evidence, checked = false_alarms_per_year, list[SwapEvidence](), -math.inf
     for onset in oddities:
-        if len(windows) < CHECKED_ODDITIES and not any(w.first <= onset < w.last for w in windows):
+        if onset >= checked and not is_settled(evidence):
             period = next((day.period for day in days if day.period and onset < day.last), 0.0)
-            reach = checked_reach(stream.pipeline, period)
-            windows.append(stream.between(onset - reach, onset + reach))
-    rate = false_alarms_per_year
-    jobs = [Job(window.key("swap", rate), partial(_swap_evidence, window, rate)) for window in windows]
-    return swap_warning(
-        stream.pipeline, [SwapEvidence(*found) for found in cache.all("Checking the meters", jobs)]
-    )
+            window = stream.between(*checked_period(stream.pipeline, period, onset))
+            found = cache.one(Job(window.key("swap", rate), partial(_swap_evidence, window, rate)))
+            evidence, checked = [*evidence, SwapEvidence(*found)], window.last
+    return swap_warning(stream.pipeline, evidence)
 
 
 def _findings(window: Stream) -> dict[str, Any] | None:

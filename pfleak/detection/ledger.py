@@ -40,9 +40,11 @@ class Ledger:
 
     def _enter(self, layout: Layout, estimator: Estimator, sigmas: float, numbers: np.ndarray) -> None:
         model, at, epochs = estimator.model, estimator.at, estimator.epochs(numbers)
-        means, readings = estimator.means(numbers), estimator.readings(numbers)
-        before = estimator.means(np.maximum(numbers - 1, 0))
-        packed = (means - before)[:, : at.flow] @ model.storage * means[:, at.storage]
+        means, readings = (
+            estimator.means(np.maximum(np.append(numbers[0] - 1, numbers), 0)),
+            estimator.readings(numbers),
+        )
+        packed = np.diff(means[:, : at.flow] @ model.storage) * (means := means[1:])[:, at.storage]
         pack = self._pack + np.cumsum(packed)
         # What enters counts up, and what leaves by the outlet or a branch counts down.
         ways = np.zeros(at.size)
@@ -50,7 +52,8 @@ class Ledger:
         corrected = means @ ways - packed / epochs["elapsed"] + means[:, at.swelling] / model.per_volume
 
         last = np.full(len(layout.columns), np.nan) if self._readings is None else self._readings
-        values = np.transpose([held(own)[1:] for own in np.vstack([last, readings["value"]]).T])
+        values = np.vstack([last, readings["value"]])
+        values = np.transpose(list(map(held, values.T)))[1:] if np.isnan(values).any() else values[1:]
         first_of = np.unique(model.reads, return_index=True)[1]
         meters = [sensor for sensor in first_of if model.reads[sensor] >= 0 and ways[model.reads[sensor]]]
         raw = np.where(readings["alive"], values, np.nan)[:, meters] @ ways[model.reads[meters]]
@@ -66,7 +69,7 @@ class Ledger:
             table = np.array([epochs["time"], raw, corrected, pack, sigmas / np.sqrt(brief), smallest])
         table[5, np.isnan(brief)] = np.nan  # Nothing has been tried yet.
         width = max(self._duration / _ROWS, _FEWEST_EPOCHS * model.epoch)
-        rows, known = np.clip(epochs["time"] // width, 0, _ROWS + 1).astype(int), np.isfinite(table)
-        for column, (own, present) in enumerate(zip(table, known, strict=True)):
-            self._sums[:, column] += [np.bincount(rows[present], w, _ROWS + 2) for w in (own[present], None)]
+        rows, known = np.clip(epochs["time"] / width, 0, _ROWS + 1).astype(int), np.isfinite(table)
+        firsts = np.flatnonzero(np.diff(rows, prepend=-1))
+        self._sums[..., rows[firsts]] += np.add.reduceat([np.where(known, table, 0), known], firsts, axis=2)
         self._readings, self._pack, self._brief = values[-1], float(pack[-1]), float(brief[-1])

@@ -15,8 +15,8 @@ from pfleak.preparation.liquid import unaided_mass_meters
 from pfleak.records.record import Record
 from pfleak.records.traces import line_meters
 
-CHECKED_ODDITIES = 4  # swapped meters show at each, so more would only take time
-_SAMPLES, _TRANSITS = 2000, 20
+_MOST_ODDITIES = 4
+_SAMPLES, _TRANSITS = 500, 200
 
 
 class SwapEvidence(NamedTuple):
@@ -26,9 +26,15 @@ class SwapEvidence(NamedTuple):
     leaks: int = 0
 
 
-def checked_reach(pipeline: Pipeline, period: float) -> float:
-    """Seconds in which levels and noise can be learnt, and a change settles."""
-    return max(_SAMPLES * period, _TRANSITS * pipeline.transit_time)
+def checked_period(pipeline: Pipeline, period: float, onset: float) -> tuple[float, float]:
+    """Around an oddity: long enough before it to learn levels and noise, and after it for it to settle."""
+    before = max(_SAMPLES * period, _TRANSITS * pipeline.transit_time)
+    return onset - before, onset + before / 2
+
+
+def is_settled(evidence: Sequence[SwapEvidence]) -> bool:
+    """Whether further oddities would only take time: swapped meters show at each."""
+    return len(evidence) >= _MOST_ODDITIES or sum(each.odds for each in evidence) < -2 * FAULT_MARGIN
 
 
 def swap_evidence(record: Record, pipeline: Pipeline, false_alarms_per_year: float) -> SwapEvidence:

@@ -60,7 +60,6 @@ class Levels(NamedTuple):
     mean: Floats
     covariance: Floats
     misfit: float
-    cost: float
 
 
 def calms_in(sound: SoundRecord, free: Sequence[Period], scales: TimeScales) -> Iterator[Calm]:
@@ -120,16 +119,13 @@ def _calm(sound: SoundRecord, first: float, last: float) -> Calm | None:
 
 
 def learn_levels(pipeline: Pipeline, calms: Sequence[Calm], events: Sequence[Event]) -> Levels:
-    """Under the misfit that suits the stretches best."""
-    return min((_filtered(pipeline, calms, events, misfit) for misfit in _MISFITS), key=lambda f: f.cost)
-
-
-def _filtered(pipeline: Pipeline, calms: Sequence[Calm], events: Sequence[Event], misfit: float) -> Levels:
+    """A filter runs for each of the misfits, side by side, and the likeliest counts."""
     sensors = hydraulic_sensors(pipeline)
     columns, count = [sensor.column for sensor in sensors], len(sensors)
     is_meter = np.array([sensor.measures == "flow" for sensor in sensors])
     start, walks = _prior(pipeline, calms)
-    mean, covariance, cost, time = np.zeros(len(start)), start.copy(), 0.0, calms[0].time
+    misfits, cost, time = _MISFITS[:, None, None], np.zeros(len(_MISFITS)), calms[0].time
+    mean, covariance = np.zeros((len(misfits), len(start), 1)), np.tile(start, misfits.shape)
     # Whoever has worked on an instrument may have left it with another zero or factor.
     repairs = [
         (e.end or e.onset, e.sensor) for e in events if e.fault in LASTING_FAULTS and e.sensor in columns
@@ -138,22 +134,24 @@ def _filtered(pipeline: Pipeline, calms: Sequence[Calm], events: Sequence[Event]
         covariance += walks * (calm.time - time) / DAY
         for number in {columns.index(str(sensor)) for at, sensor in repairs if time < at <= calm.time}:
             state = number + count * is_meter[number]
-            covariance[state, state] += start[state, state]
+            covariance[:, state, state] += start[state, state]
         time, own = calm.time, np.eye(count)[[columns.index(column) for column in calm.columns]]
         rows = np.hstack([own, own * calm.readings[:, None], -calm.losses])
         spans = calm.losses.reshape(len(own), len(span_edges(pipeline)) - 1, -1).sum(axis=2)
-        noise = np.diag(calm.errors**2 + (misfit / 2 * calm.readings * (own @ is_meter)) ** 2)
+        modelled = np.diag((calm.readings * (own @ is_meter) / 2) ** 2) + spans @ spans.T
         seen = _unexplained_by(calm.responses, calm.errors)
-        rows, noise = seen @ rows, seen @ (noise + misfit**2 * spans @ spans.T) @ seen.T
-        innovations, spread = seen @ calm.misfits - rows @ mean, rows @ covariance @ rows.T + noise
+        rows, noise = seen @ rows, seen @ (np.diag(calm.errors**2) + misfits**2 * modelled) @ seen.T
+        shared = rows @ covariance
+        innovations, spread = seen @ calm.misfits[:, None] - rows @ mean, shared @ rows.T + noise
         # A stretch with a small leak or an unseen fault in it counts the less, the worse it fits.
-        square = float(innovations @ np.linalg.solve(spread, innovations))
-        excess = max(square / (len(rows) + _OUTLIER**2), 1.0)
-        cost += square / excess + np.linalg.slogdet(spread * excess)[1] + 2 * math.log(excess)
-        gains = np.linalg.solve(spread * excess**2, rows @ covariance).T
-        mean, covariance = mean + gains @ innovations, covariance - gains @ rows @ covariance
-        covariance = (covariance + covariance.T) / 2
-    return Levels(mean, covariance, float(misfit), cost)
+        square = innovations.mT @ np.linalg.solve(spread, innovations)
+        excess = np.maximum(square / (len(rows) + _OUTLIER**2), 1.0)
+        cost += (square / excess + 2 * np.log(excess)).ravel() + np.linalg.slogdet(spread * excess)[1]
+        gains = np.linalg.solve(spread * excess**2, shared).mT
+        mean, covariance = mean + gains @ innovations, covariance - gains @ shared
+        covariance = (covariance + covariance.mT) / 2
+    best = cost.argmin()
+    return Levels(mean[best, :, 0], covariance[best], float(_MISFITS[best]))
 
 
 def _unexplained_by(responses: Floats, scales: Floats) -> Floats:

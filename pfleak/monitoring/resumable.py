@@ -10,9 +10,9 @@ from pfleak.archive.clock import delayed
 from pfleak.detection.detector import FALSE_ALARMS_PER_YEAR, referee_of
 from pfleak.detection.history import DEPTH
 from pfleak.detection.swapped_meters import (
-    CHECKED_ODDITIES,
     SwapEvidence,
-    checked_reach,
+    checked_period,
+    is_settled,
     swap_evidence,
     swap_warning,
 )
@@ -91,14 +91,15 @@ class ResumableMonitor:
         referee = referee_of(self._monitor)
         odd = [self._origin + time for time in (referee.oddities if referee else ())]
         onset = next((time for time in odd if time > self._checked), None)
-        if onset is None or len(self._swaps) >= CHECKED_ODDITIES or not (kept := self._samples.kept()):
+        if onset is None or is_settled(self._swaps) or not (kept := self._samples.kept()):
             return
         line = without_sensors(self._line, self._settings.get("exclude", ()))
-        reach, onset = checked_reach(line, self._samples.period), onset - kept.origin
-        if now or kept.duration > onset + reach / 8:
-            self._checked = kept.origin + min(onset + reach, kept.duration)
+        onset -= kept.origin
+        first, last = checked_period(line, self._samples.period, onset)
+        if now or kept.duration > onset + (last - onset) / 4:
+            self._checked = kept.origin + min(last, kept.duration)
             rate = self._settings.get("false_alarms_per_year", FALSE_ALARMS_PER_YEAR)
-            if len(around := kept.between(onset - reach, onset + reach)):
+            if len(around := kept.between(first, last)):
                 self._swaps.append(swap_evidence(around, line, rate))
             if warning := swap_warning(line, self._swaps):
                 self._notes.warn(warning)

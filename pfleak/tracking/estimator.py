@@ -176,7 +176,7 @@ class Estimator:
 
     def means(self, numbers: Ints | int) -> Floats:
         """The states after some epochs."""
-        return self._rings.track[numbers % _RING, : self.at.size]
+        return self._rings.track.take(numbers % _RING, axis=0)[..., : self.at.size]
 
     def figure(self, name: int, numbers: Ints | int) -> Floats:
         """One of the figures that `kernels` tracks beside them."""

@@ -123,20 +123,12 @@ def _weighted_sum(weights: Floats, rows: Bundles, size: int, into: Bundles) -> N
                 into[index] += weights[state] * rows[state, index]
 
 
-@in_place_kernel
-def _supply(
-    model: Model, operations: Floats, count: int, target: int, node: int, factor: float, links: bool
-) -> int:
-    """Add `factor` times the flow into a node; without `links`, only what is known before they are solved."""
-    at = model.at
-    for side in range(2):
-        if links or model.inertia[node + side] == 0:
-            count = _emit(operations, count, target, at.flow + node + side, factor * (1 - 2 * side))
-    for branch in range(len(model.draws)):
-        if model.draws[branch] == node:
-            count = _emit(operations, count, target, at.flow + len(model.inertia) + branch, -factor)
-    count = _emit(operations, count, target, at.loss + node, -factor)
-    return _emit(operations, count, target, at.swelling, factor * model.volumes[node])
+@inline_kernel
+def _supply(terms: Floats, operations: Floats, count: int, target: int, factor: float) -> int:
+    """Add `factor` times some `terms` of the flow into a node."""
+    for term in range(len(terms)):
+        count = _emit(operations, count, target, int(terms[term, 0]), factor * terms[term, 1])
+    return count
 
 
 @inline_kernel
@@ -204,7 +196,7 @@ def _dynamics(
         for side in range(2):
             node, sign = link - 1 + side, 1 - 2 * side
             count = _emit(operations, count, state, node, sign)
-            count = _supply(model, operations, count, state, node, sign * give[node], False)
+            count = _supply(model.supplies[0, node], operations, count, state, sign * give[node])
         pivot[link] = model.inertia[link] / step + slope + give[link - 1] + give[link]
         if model.inertia[link - 1]:
             count = _emit(operations, count, state, state - 1, give[link - 1] / pivot[link - 1])
@@ -215,7 +207,9 @@ def _dynamics(
             count = _emit(operations, count, state, state + 1, give[link] * (model.inertia[link + 1] > 0))
             count = _emit(operations, count, state, state, 1 / pivot[link] - 1)
     for node in range(nodes):
-        count = _supply(model, operations, count, node, node, step / (scale * model.storage[node]), True)
+        count = _supply(
+            model.supplies[1, node], operations, count, node, step / (scale * model.storage[node])
+        )
     return count
 
 
@@ -377,7 +371,6 @@ def _observe(
     epoch: Any,
     readings: np.ndarray,
     updates: Floats,
-    terms: Floats,
     work: Floats,
 ) -> None:
     """Take in the gauges, and then the meters."""
@@ -399,8 +392,9 @@ def _observe(
         # A meter that falls to zero while the gauges say that the flow goes on has failed.
         goes_on = sundry[GAUGED] > 0 and abs(table[state, size] + reading.change) < abs(reading.change) / 2
         if state < nodes:
-            for term in range(_supply(model, terms, 0, 0, state, -work[0, state], True)):
-                row[int(terms[term, 1])] = terms[term, 2]
+            terms = model.supplies[1, state]
+            for term in range(len(terms)):
+                row[int(terms[term, 0])] -= work[0, state] * terms[term, 1]
             variance, level = variance + waves, level - model.elevations[state]
         elif abs(reading.level) > model.rest:
             sundry[FLOWING] = 1
@@ -546,11 +540,10 @@ def advance(
             if not side:
                 _transpose(table, size)
         misfit = table[size + SUNDRY, MISFIT]
-        _observe(model, table, epoch, readings, notes.updates[page], operations[count + 1 :], notes.work)
+        _observe(model, table, epoch, readings, notes.updates[page], notes.work)
         _assume(model, table, epoch, readings, notes.updates[page], notes.work)
         if epoch.stir**2 < epoch.noise:  # Calm readings cannot tell which meter is which.
             table[size + SUNDRY, MISFIT] = misfit
-        operations[count, 0] = -1
         _try_leaks(model, table, number, epoch.stir < PLAY * math.sqrt(epoch.noise), track)
         variance = 0.0
         for state in range(size):

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pfleak.arrays import Floats, Ints
+from pfleak.estimation.kalman import sparse_rows
 from pfleak.hydraulics.elements import ENDS
 from pfleak.hydraulics.steady import AT_REST
 from pfleak.pipeline.calibration import DRIFT, FOULING
@@ -53,6 +54,8 @@ class Model(NamedTuple):
 
     Attributes:
         losses: By link, the nominal head lost at flows `knot` apart.
+        supplies: By node, the states and factors that make the flow into it: first only what is known before
+            the links are solved, and then all.
         sources: By flow state, the head of a wave that moves it by 1 m³/s; zero unless it is free.
         pulls: For each node, the weights of the gauges that tell how its head moved.
         reads: By sensor, the state that it measures, or -1.
@@ -75,6 +78,7 @@ class Model(NamedTuple):
     losses: Floats
     knot: float
     draws: Ints
+    supplies: Floats
     sources: Floats
     pulls: Floats
     reads: Ints
@@ -131,6 +135,7 @@ def model_of(
         losses=np.ascontiguousarray(losses),
         knot=float(flows[1]),
         draws=grid.draws,
+        supplies=_supplies(grid, at),
         sources=sources,
         pulls=pulls,
         reads=reads,
@@ -148,6 +153,21 @@ def model_of(
     mean[at.flow + shut] = spread[at.flow + shut] = 0
     _know_sensors(layout, model, noise, periods, mean, spread)
     return model, mean, spread
+
+
+def _supplies(grid: Grid, at: States) -> Floats:
+    nodes = np.arange(at.flow)
+    factors = np.zeros((2, at.flow, at.size))
+    for side, sign in enumerate((1, -1)):
+        factors[0, nodes, at.flow + nodes + side] = sign * (grid.inertia[nodes + side] == 0)
+        factors[1, nodes, at.flow + nodes + side] = sign
+    factors[:, grid.draws, at.loss - len(grid.draws) + np.arange(len(grid.draws))] = -1
+    factors[:, nodes, at.loss + nodes], factors[..., at.swelling] = -1, grid.volumes
+    return (
+        np.stack(sparse_rows(factors.reshape(-1, at.size), 1), axis=-1)
+        .astype(float)
+        .reshape(2, at.flow, -1, 2)
+    )
 
 
 def _know_line(

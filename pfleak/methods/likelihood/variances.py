@@ -207,11 +207,16 @@ def _shared(inflation: Floats) -> Floats:
 
 
 def _even_signals(line: LineFilter) -> tuple[Floats, Floats]:
-    """Every sensor at even times, with missing samples rebuilt by compressed sensing."""
+    """Every sensor at even times, with missing samples rebuilt by compressed sensing.
+
+    Between the samples that a swinging door has kept, the signal is known to be straight.
+    """
     readings = line.readings
     times = np.arange(readings.time[0], readings.time[-1] + line.period / 2, line.period)
     signals = [
-        fill_gaps(replace(trace, time=readings.time[own], values=readings.value[own]), times)
+        np.interp(times, readings.time[own], readings.value[own])
+        if trace.scan
+        else fill_gaps(replace(trace, time=readings.time[own], values=readings.value[own]), times)
         for trace, own in zip(line.window.traces, readings.by_sensor, strict=True)
     ]
     return np.column_stack(signals), times
