@@ -140,7 +140,7 @@ def _friction(model: Model, link: int, flow: float) -> tuple[float, float]:
     return math.copysign(model.losses[link, knot] + (place - knot) * rise, flow), rise / model.knot
 
 
-@in_place_kernel
+@inline_kernel
 def _dynamics(
     model: Model,
     table: Floats,
@@ -213,7 +213,7 @@ def _dynamics(
     return count
 
 
-@in_place_kernel
+@inline_kernel
 def _walk(model: Model, table: Floats, epoch: Any, kicks: Floats) -> float:
     """Add the accepted jumps, and what time, pumping and stirs wear away. Returns the share pumped."""
     at, nodes, size = model.at, len(model.storage), model.at.size
@@ -259,7 +259,7 @@ def _walk(model: Model, table: Floats, epoch: Any, kicks: Floats) -> float:
     return pumped
 
 
-@in_place_kernel
+@inline_kernel
 def _free_flows(model: Model, table: Floats, epoch: Any, readings: np.ndarray) -> None:
     """Operations are inputs: the flows of the ends, stations and branches may do what the sensors show."""
     at, step, nodes, size = model.at, model.epoch, len(model.storage), model.at.size
@@ -298,7 +298,7 @@ def _free_flows(model: Model, table: Floats, epoch: Any, readings: np.ndarray) -
         table[node, node] += change * rise**2 / 12
 
 
-@in_place_kernel
+@inline_kernel
 def _follow_holes(model: Model, table: Floats, epoch: Any, readings: np.ndarray) -> float:
     """Follow the pressure at the open holes, and any cavity. Returns the factor by which their flow moved."""
     at, nodes, size = model.at, len(model.storage), model.at.size
@@ -339,7 +339,7 @@ def _follow_holes(model: Model, table: Floats, epoch: Any, readings: np.ndarray)
     return drive
 
 
-@in_place_kernel
+@inline_kernel
 def _update(
     table: Floats, size: int, value: float, variance: float, doubted: bool, note: Floats, seen: Floats
 ) -> None:
@@ -364,7 +364,7 @@ def _update(
             rows[state, index] -= factor * shown[index]
 
 
-@in_place_kernel
+@inline_kernel
 def _observe(
     model: Model,
     table: Floats,
@@ -408,7 +408,7 @@ def _observe(
         _update(table, size, value, variance, is_cut_off and goes_on, updates[turn], work[4])
 
 
-@in_place_kernel
+@inline_kernel
 def _assume(
     model: Model, table: Floats, epoch: Any, readings: np.ndarray, updates: Floats, work: Floats
 ) -> None:
@@ -446,7 +446,7 @@ def _assume(
         _update(table, size, 0.0, 0.01 * epoch.calm / model.impedance**2, False, note, work[4])
 
 
-@in_place_kernel
+@inline_kernel
 def _try_leaks(model: Model, table: Floats, number: int, is_calm: bool, track: Floats) -> None:
     """Note the trial leaks' best score, over its usual spread, and start anew those whose time is up."""
     at, size = model.at, model.at.size
