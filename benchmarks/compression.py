@@ -11,7 +11,7 @@ from pfleak.arrays import Floats
 from pfleak.datasets.rig import Rig
 from pfleak.methods.sir import grid
 from pfleak.records.record import Record
-from pfleak.records.traces import Trace
+from pfleak.signals.traces import Trace
 
 RATIOS = (0.65, 0.75, 0.85)
 FIRST_SEED = 5000

@@ -11,15 +11,15 @@ if TYPE_CHECKING:
     from pfleak.archive.calibrate import calibrate
     from pfleak.archive.scan import scan
     from pfleak.evaluation.evaluate import evaluate
+    from pfleak.events import Event
     from pfleak.hydraulics.simulator.simulate import simulate
+    from pfleak.methods.line_model import LineModel
     from pfleak.methods.live.monitor import Monitor, detect
     from pfleak.methods.locate import locate
     from pfleak.methods.result import Leak, Result
     from pfleak.monitoring.follow import follow
     from pfleak.pipeline.calibration import Calibration
     from pfleak.pipeline.pipeline import Pipeline
-    from pfleak.preparation.events import Event
-    from pfleak.preparation.line_model import LineModel
     from pfleak.records.read import read
     from pfleak.records.record import Record
     from pfleak.signals.compressed import compress
@@ -64,9 +64,9 @@ __all__ = [
 # Names load on first use, so that `import pfleak` does not wait for numba or pandas.
 _HOMES = {
     "Calibration": "pipeline.calibration",
-    "Event": "preparation.events",
+    "Event": "events",
     "Leak": "methods.result",
-    "LineModel": "preparation.line_model",
+    "LineModel": "methods.line_model",
     "Monitor": "methods.live.monitor",
     "Pipeline": "pipeline.pipeline",
     "Record": "records.record",

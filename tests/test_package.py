@@ -10,9 +10,9 @@ import pfleak
 
 PACKAGE = Path(pfleak.__file__).parent
 LAYERS = [
-    *("errors", "compiling", "arrays", "bundles", "files", "memory", "settings", "parallel"),
-    *("estimation", "pipeline", "records", "hydraulics", "datasets", "signals", "preparation", "tracking"),
-    *("detection", "methods", "learning"),
+    *("errors", "compiling", "arrays", "bundles", "files", "memory", "settings", "parallel", "events"),
+    *("estimation", "pipeline", "records", "signals", "hydraulics", "datasets", "identification"),
+    *("preparation", "checks", "tracking", "detection", "methods", "learning"),
     *("archive", "monitoring", "studies", "evaluation", "report", "cli", "__main__"),
 ]
 

@@ -2,6 +2,6 @@
 
 
 def holds(found, truth, widest):
-    """Whether the interval is at most `widest` metres, and the truth within half as much again of it."""
+    """Whether the interval holds the truth, and is at most `widest` metres."""
     low, high = found.position_interval
-    return high - low <= widest and abs(found.position - truth.position) <= 0.75 * (high - low)
+    return low <= truth.position <= high <= low + widest

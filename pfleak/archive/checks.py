@@ -8,6 +8,7 @@ from typing import Any
 from pfleak.archive.cache import Cache, Job
 from pfleak.archive.daily_totals import Day
 from pfleak.archive.stream import Stream
+from pfleak.checks.plausibility import check_plausibility
 from pfleak.detection.swapped_meters import (
     SwapEvidence,
     checked_period,
@@ -17,8 +18,7 @@ from pfleak.detection.swapped_meters import (
 )
 from pfleak.detection.unwatched import is_mostly_still
 from pfleak.errors import PfleakError
-from pfleak.preparation.bad_readings import without_bad_readings
-from pfleak.preparation.plausibility import check_plausibility
+from pfleak.signals.bad_readings import without_bad_readings
 from pfleak.tracking.resting import with_inferred_ends
 
 _CHECKED_SAMPLES = 2000  # enough for steady levels, and for the detector to learn the noise

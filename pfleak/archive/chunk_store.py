@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pfleak.archive.chunks import read_chunks
 from pfleak.archive.clock import Clock, Zone, microseconds, zone_of
 from pfleak.arrays import Floats
 from pfleak.errors import RecordError, SettingError
 from pfleak.files import replacing
 from pfleak.parallel import run_all
 from pfleak.pipeline.pipeline import Pipeline
-from pfleak.records.chunks import read_chunks
 from pfleak.records.dates import DAY, MICROSECONDS, AmbiguousDates
 from pfleak.records.hold import Standing
 from pfleak.records.record import Record, sensor_fields
@@ -33,7 +33,7 @@ class Chunk(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Source:
+class StoredFile:
     """A file of an archive, and what reading it gave.
 
     Attributes:
@@ -62,7 +62,7 @@ class Source:
         """Whether it is a file that can be opened."""
         return bool(self.path and self.checksum)
 
-    def with_reading(self, reading: Mapping[str, Any]) -> "Source":
+    def with_reading(self, reading: Mapping[str, Any]) -> "StoredFile":
         chunks = tuple(Chunk(*chunk) for chunk in reading["chunks"])
         return replace(self, **{**reading, "chunks": chunks, "warnings": tuple(reading["warnings"])})
 
@@ -74,8 +74,8 @@ class ChunkStore:
     folder: Path
     pipeline: Pipeline
 
-    def add_file(self, source: Source) -> dict[str, Any]:
-        """Store a file, and return the reading for `Source.with_reading`."""
+    def add_file(self, source: StoredFile) -> dict[str, Any]:
+        """Store a file, and return the reading for `StoredFile.with_reading`."""
         assert source.path is not None
         if not (self.folder.is_dir() and source.path.exists()):
             raise SettingError(
@@ -107,7 +107,7 @@ class ChunkStore:
             "ambiguous": isinstance(error, AmbiguousDates),
         }
 
-    def table(self, chunk: Chunk, source: Source) -> Floats:
+    def table(self, chunk: Chunk, source: StoredFile) -> Floats:
         """A row of times, then one for each sensor. A file from an earlier scan is read again."""
         path = self.folder / f"{chunk.name}.npy"
         if not path.exists() and source.path is not None:
@@ -130,26 +130,28 @@ def checksum(path: Path) -> str:
         return hashlib.file_digest(stream, "sha256").hexdigest()
 
 
-def sources(paths: list[Path], options: Mapping[str, Any]) -> Iterator[Source]:
+def sources(paths: list[Path], options: Mapping[str, Any]) -> Iterator[StoredFile]:
     """The files, unread, named from the folder that they share."""
     root = os.path.commonpath([path.parent for path in paths])
 
-    def source(path: Path) -> Source:
+    def source(path: Path) -> StoredFile:
         name = path.relative_to(root).as_posix()
         try:
-            return Source(name, path, checksum(path), options)
+            return StoredFile(name, path, checksum(path), options)
         except OSError as error:
-            return Source(name, path, "", options, error=f"{name}: {error.strerror}. Check its permissions.")
+            return StoredFile(
+                name, path, "", options, error=f"{name}: {error.strerror}. Check its permissions."
+            )
 
     return run_all(partial(source, path) for path in paths)
 
 
-def in_memory(record: Record) -> Source:
+def in_memory(record: Record) -> StoredFile:
     """The stand-in for samples that come from no file."""
     content = hashlib.sha256(f"{record.start} {record.origin}".encode())
     for array in (record.time, record.values):
         content.update(array.tobytes())
-    return Source("(samples in memory)", None, content.hexdigest(), {})
+    return StoredFile("(samples in memory)", None, content.hexdigest(), {})
 
 
 def as_table(record: Record) -> Floats:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from datetime import UTC, date, datetime, time, timedelta, timezone, tzinfo
 from zoneinfo import ZoneInfo
 
-from pfleak.preparation.events import Event
+from pfleak.events import Event
 from pfleak.records.clock import EPOCH, moment_at
 from pfleak.records.dates import DAY, MICROSECONDS
 from pfleak.records.moments import moment_text

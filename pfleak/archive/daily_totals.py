@@ -11,12 +11,12 @@ from pfleak.archive.cache import Job
 from pfleak.archive.stream import Stream
 from pfleak.arrays import Floats, Ints, median
 from pfleak.detection.unwatched import still_stretches
+from pfleak.identification.meter_correction import MeterCorrection
 from pfleak.methods.plain import jsonable
 from pfleak.pipeline.pipeline import Pipeline
-from pfleak.preparation.bad_readings import bad_counts, without_bad_readings
-from pfleak.preparation.meter_correction import MeterCorrection
 from pfleak.records.record import Record
-from pfleak.records.traces import line_meters
+from pfleak.signals.bad_readings import bad_counts, without_bad_readings
+from pfleak.signals.traces import line_meters
 
 # A reading stands until the next, unless that is more than this many of its usual periods away.
 _LONGEST_HOLD = 10

@@ -10,15 +10,15 @@ import numpy as np
 from pfleak.archive.clock import delayed
 from pfleak.archive.daily_totals import Day
 from pfleak.detection.survey import DetectorRun
+from pfleak.events import Event
 from pfleak.hydraulics.chain import Chain
 from pfleak.hydraulics.line_fill import LineFill
 from pfleak.hydraulics.steady import SteadyState
 from pfleak.hydraulics.time_scales import TimeScales
 from pfleak.pipeline.pipeline import Pipeline
-from pfleak.preparation.events import Event
 from pfleak.preparation.window import Lengths
 from pfleak.records.record import Record
-from pfleak.records.traces import is_hydraulic
+from pfleak.signals.traces import is_hydraulic
 
 USUAL_SPEED = 1.0  # m/s, where no meter gives the flow
 _RESIDENCES = 1.25  # how far the liquid is followed each way: the flow may have been lower than that day's

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from pfleak.archive.chunk_store import Source, in_memory, sources
+from pfleak.archive.chunk_store import StoredFile, in_memory, sources
 from pfleak.detection.triage import Tuning
 from pfleak.errors import PipelineError, RecordError, SettingError, suggestion
 from pfleak.pipeline.calibration import Calibration, as_calibration
@@ -27,7 +27,7 @@ class ArchivedLine:
 
     name: str
     pipeline: Pipeline
-    sources: tuple[Source, ...]
+    sources: tuple[StoredFile, ...]
     record: Record | None = None
     calibration: Calibration | None = None
     between: Any = None

@@ -13,13 +13,13 @@ from pfleak.archive.daily_totals import Day
 from pfleak.archive.extent import Extent, events_within, run_on
 from pfleak.archive.stream import Stream
 from pfleak.errors import PfleakError
+from pfleak.events import Event
 from pfleak.learning.lessons import Lessons, calibration_from, lessons_in
 from pfleak.methods.plain import jsonable
 from pfleak.pipeline.calibration import Calibration
-from pfleak.preparation.bad_readings import without_bad_readings
-from pfleak.preparation.events import Event
 from pfleak.records.dates import DAY
-from pfleak.records.traces import Period
+from pfleak.signals.bad_readings import without_bad_readings
+from pfleak.signals.traces import Period
 from pfleak.tracking.resting import with_inferred_ends
 
 REMEMBERED_DAYS = 10  # what earlier ones would add has been forgotten again

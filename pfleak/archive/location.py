@@ -13,20 +13,19 @@ from pfleak.archive.cache import Job
 from pfleak.archive.daily_totals import Day
 from pfleak.archive.extent import Extent, end_of, events_within, run_on
 from pfleak.archive.stream import Stream
-from pfleak.detection.survey import with_run
 from pfleak.errors import PfleakError
-from pfleak.methods.locate import accepted_options, locate_in, method_function, method_name
+from pfleak.events import Event
+from pfleak.methods.locate import accepted_options, locate_in, method_name
 from pfleak.methods.pf.posterior import closing_error
 from pfleak.methods.plain import jsonable
 from pfleak.methods.result import Leak, Result
 from pfleak.methods.volume import Volume, hole_of, with_volume
 from pfleak.pipeline.calibration import Calibration
 from pfleak.pipeline.pipeline import Pipeline, with_calibration
-from pfleak.preparation.bad_readings import without_bad_readings
-from pfleak.preparation.events import Event
-from pfleak.preparation.thinned_tags import with_scan_periods
 from pfleak.records.record import Record
-from pfleak.records.traces import Trace, traces
+from pfleak.signals.bad_readings import without_bad_readings
+from pfleak.signals.thinned_tags import with_scan_periods
+from pfleak.signals.traces import Trace, traces
 
 
 def locate_job(
@@ -199,16 +198,17 @@ class _Locating:
         events = [replace(e, onset=onset) if e.number == self.event.number else e for e in self.events]
         run = run_on(record, start, events)
         method = self.options.get("method", "pf")
-        accepted = accepted_options(method_function(method), method_name(method), ())
+        accepted = accepted_options(method)
         options = self.options | {"between": (onset - start, onset - start)}
         rank = sum(event.kind == "leak" and event.number < self.event.number for event in run.events)
+        earlier = None
         if self.baseline and "baseline" in accepted:
             before, first = self.baseline.record()
             earlier = run_on(before, first, self.events)
-            options, rank = self.options | {"onset": 0.0, "baseline": with_run(before, earlier)}, 0
+            options, rank = self.options | {"onset": 0.0, "baseline": before}, 0
         options = {name: value for name, value in options.items() if name in accepted}
         line = with_calibration(self.window.pipeline, self.calibration)
-        result = locate_in(record, line, method, options, run)
+        result = locate_in(record, line, method, options, run, earlier)
         if method != "pf" and result.leaks:  # Other methods need not list every alarm.
             rank = int(np.argmin([abs(start + (leak.onset or 0.0) - onset) for leak in result.leaks]))
         if rank >= len(result.leaks):

@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from pfleak.archive.cache import Cache, Job, digest
-from pfleak.archive.chunk_store import ChunkStore, Source
+from pfleak.archive.chunk_store import ChunkStore, StoredFile
+from pfleak.archive.chunks import settle_dayfirst
 from pfleak.archive.clock import SECONDS
 from pfleak.archive.inputs import ArchivedLine
 from pfleak.errors import RecordError
-from pfleak.records.chunks import settle_dayfirst
 from pfleak.records.strays import STRAY_ROWS, stray_example, strays
 
 
@@ -33,7 +33,7 @@ def without_strays(line: ArchivedLine) -> ArchivedLine:
     found = strays([chunk.first for chunk in chunks], [chunk.rows for chunk in chunks])
     stray = set(compress(chunks, found))
 
-    def cleaned(source: Source) -> Source:
+    def cleaned(source: StoredFile) -> StoredFile:
         notes = [
             f"{STRAY_ROWS}: {c.rows}, such as {stray_example(c.first, source.name)}."
             for c in source.chunks
@@ -59,7 +59,7 @@ def plain_options(options: Any) -> dict[str, Any]:
 
 
 def _read(lines: Sequence[ArchivedLine], folder: Path, cache: Cache) -> list[ArchivedLine]:
-    def job(line: ArchivedLine, source: Source) -> Job:
+    def job(line: ArchivedLine, source: StoredFile) -> Job:
         key = digest(
             "read", line.pipeline.to_dict(), source.name, source.checksum, plain_options(source.options)
         )

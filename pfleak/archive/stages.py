@@ -19,29 +19,26 @@ from pfleak.archive.learning import calibrations
 from pfleak.archive.location import locate_job
 from pfleak.archive.reading import read_lines, without_strays
 from pfleak.archive.stream import Blank, Stream
+from pfleak.checks.calibrated_line import OPENING_ROWS, calibrated
+from pfleak.checks.time_axis import check_time_axis
 from pfleak.detection.detector import Detector
 from pfleak.detection.known_events import KnownPeriod, known_periods
 from pfleak.detection.ledger import Ledger
 from pfleak.detection.survey import DetectorRun, run_over
 from pfleak.detection.triage import listed
 from pfleak.detection.unwatched import (
-    MOSTLY,
-    NOTABLE,
+    Blindness,
     Gap,
     gaps_in,
     share_of,
     unwatched,
-    unwatched_warning,
 )
 from pfleak.errors import RecordError
+from pfleak.events import Event
 from pfleak.methods.plain import jsonable
 from pfleak.methods.result import Result, Verdict
 from pfleak.pipeline.calibration import Calibration, aged
 from pfleak.pipeline.pipeline import Pipeline, with_calibration
-from pfleak.preparation.bad_readings import bad_reading_warnings
-from pfleak.preparation.calibrated_line import OPENING_ROWS, calibrated
-from pfleak.preparation.events import Event
-from pfleak.preparation.time_axis import brevity_warning, check_time_axis, too_brief
 from pfleak.records.dates import DAY, HOUR
 from pfleak.records.layout import OTHER_TIMES, UNAPPLIED
 from pfleak.records.moments import period_from
@@ -53,6 +50,7 @@ from pfleak.records.stated_units import UNKNOWN_UNIT
 from pfleak.records.strays import STRAY_ROWS
 from pfleak.records.tags import GARBLED
 from pfleak.records.zones import could_be_change, skipped_hour
+from pfleak.signals.bad_readings import bad_reading_warnings
 
 _LEAST_COVERAGE = 0.5
 MANOEUVRES_A_DAY = 2  # each costs about as much as placing a leak
@@ -272,11 +270,8 @@ def _note_unwatched(scanned: LineScan, run: DetectorRun) -> None:
         return
     gaps = [*(Gap(*gap) for day in scanned.days for gap in day.still), *gaps_in(run)]
     scanned.unwatched = unwatched(pipeline, gaps, span)
-    if (share := share_of(scanned.unwatched, span)) > NOTABLE:
-        scanned.warnings.insert(0, unwatched_warning(scanned.unwatched, span, scanned.stream.clock.when))
-    if brief := too_brief(samples, span, pipeline):
-        scanned.warnings.insert(0, brevity_warning(samples, span))
-    scanned.blindness = scanned.warnings[0] if brief or share > MOSTLY else None
+    blindness = Blindness.of(pipeline, samples, span, scanned.unwatched, scanned.stream.clock.when)
+    scanned.blindness, scanned.warnings[:0] = blindness.reason, blindness.warnings
 
 
 def _frozen(events: Sequence[Event]) -> tuple[Blank, ...]:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pfleak.archive.cache import digest
-from pfleak.archive.chunk_store import Chunk, ChunkStore, Source, as_record
+from pfleak.archive.chunk_store import Chunk, ChunkStore, StoredFile, as_record
 from pfleak.archive.clock import LOCAL, SECONDS, Clock
 from pfleak.arrays import Floats
 from pfleak.errors import RecordError, SettingError
@@ -34,13 +34,13 @@ class Stream:
 
     store: ChunkStore
     clock: Clock
-    chunks: tuple[tuple[Chunk, Source], ...]
+    chunks: tuple[tuple[Chunk, StoredFile], ...]
     first: float
     last: float
     blanks: tuple[Blank, ...] = ()
 
     @classmethod
-    def of(cls, store: ChunkStore, sources: Sequence[Source]) -> "Stream":
+    def of(cls, store: ChunkStore, sources: Sequence[StoredFile]) -> "Stream":
         """The whole of the sources. Where they overlap, the first in the list stands."""
         chunks = [
             (chunk, replace(source, chunks=(), warnings=())) for source in sources for chunk in source.chunks

@@ -8,8 +8,8 @@ import pandas as pd
 
 from pfleak.archive.daily_totals import has_unmetered_branch
 from pfleak.archive.stages import LineScan
+from pfleak.events import Event
 from pfleak.methods.result import Leak
-from pfleak.preparation.events import Event
 
 Row = dict[str, Any]
 _COLUMNS: dict[str, dict[str, Any]] = {

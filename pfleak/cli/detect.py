@@ -9,11 +9,8 @@ from typing import TYPE_CHECKING
 from pfleak.cli.options import add_detection, add_period, add_records, cut_to_period, read_options
 
 if TYPE_CHECKING:
-    from pfleak.detection.survey import DetectorRun
+    from pfleak.events import Event
     from pfleak.pipeline.display_units import DisplayUnits
-    from pfleak.pipeline.pipeline import Pipeline
-    from pfleak.preparation.events import Event
-    from pfleak.records.record import Record
 
 _log = logging.getLogger(__name__)
 
@@ -28,15 +25,16 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     import numpy as np
 
+    from pfleak.checks.time_axis import check_time_axis
     from pfleak.detection.detector import FALSE_ALARMS_PER_YEAR
     from pfleak.detection.known_events import known_periods, known_rows
     from pfleak.detection.triage import Tuning
+    from pfleak.detection.unwatched import blindness_of
     from pfleak.methods.live.monitor import detected
     from pfleak.methods.plain import jsonable
     from pfleak.pipeline.pipeline import Pipeline, without_sensors
-    from pfleak.preparation.bad_readings import without_bad_readings
-    from pfleak.preparation.time_axis import check_time_axis
     from pfleak.records.read import read
+    from pfleak.signals.bad_readings import without_bad_readings
     from pfleak.tracking.resting import with_inferred_ends
 
     whole = Pipeline.load(arguments.pipeline)
@@ -55,27 +53,16 @@ def run(arguments: argparse.Namespace) -> None:
     run, stale = detected(record, line, rate, arguments.positions, arguments.calibration, tuning, periods)
     events, doubts = run.events, doubts + stale
     _log.info("Events found: %d.", len(events))
-    for warning in (*without_bad_readings(record, line).warnings, *doubts, *_blind_spots(record, line, run)):
+    for warning in (
+        *without_bad_readings(record, line).warnings,
+        *doubts,
+        *blindness_of(record, line, run).warnings,
+    ):
         _log.warning("%s", warning)
     print(
         json.dumps(jsonable(tuple(events)), indent=2)
         if arguments.json
         else _table(events, line.display_units)
-    )
-
-
-def _blind_spots(record: "Record", line: "Pipeline", run: "DetectorRun") -> list[str]:
-    """A list without a leak must not pass for an all-clear if none could have shown."""
-    from pfleak.detection.unwatched import NOTABLE, share_of, unwatched_in, unwatched_warning
-    from pfleak.preparation.time_axis import brevity_warning, too_brief
-
-    if too_brief(len(record), record.duration, line):
-        return [brevity_warning(len(record), record.duration)]
-    gaps = unwatched_in(record, line, run)
-    return (
-        [unwatched_warning(gaps, record.duration, record.when)]
-        if share_of(gaps, record.duration) > NOTABLE
-        else []
     )
 
 

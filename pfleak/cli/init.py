@@ -21,8 +21,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    from pfleak.cli.draft import draft_pipeline
     from pfleak.pipeline.epanet import read_run
-    from pfleak.records.draft import draft_pipeline
 
     network = [arguments.epanet, arguments.start, arguments.end]
     if (any(network) or arguments.via) and not all(network):

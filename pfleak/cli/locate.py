@@ -55,10 +55,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from pfleak.methods.locate import locate
+    from pfleak.methods.locate import as_record, locate
     from pfleak.pipeline.pipeline import Pipeline, without_sensors
     from pfleak.records.files import STANDARD_INPUT, find_files
-    from pfleak.records.read import read
     from pfleak.records.request import READ_OPTIONS
     from pfleak.report.geojson import required_route
 
@@ -78,16 +77,11 @@ def run(arguments: argparse.Namespace) -> None:
     settings |= {name: value for name, value in options.items() if value is not None}
     data: Any = arguments.records[0] if len(arguments.records) == 1 else arguments.records
     if period(arguments):
-        whole = read(
-            data,
-            without_sensors(line, arguments.exclude or ()),
-            **{n: settings[n] for n in READ_OPTIONS if n in settings},
-        )
-        data = cut_to_period(whole, arguments)
-        # A baseline is still to be read, and a record has no use for them.
-        settings = (
-            settings if arguments.baseline else {n: v for n, v in settings.items() if n not in READ_OPTIONS}
-        )
+        reading = {name: settings.pop(name) for name in READ_OPTIONS if name in settings}
+        used = without_sensors(line, arguments.exclude or ())
+        data = cut_to_period(as_record(data, used, reading), arguments)
+        if arguments.baseline:
+            settings["baseline"] = as_record(arguments.baseline, used, reading)
     result = locate(data, line, method=arguments.method, seed=arguments.seed, **settings)
     for path, write in zip(outputs, (result.report, result.save, result.to_geojson), strict=True):
         if path is not None:

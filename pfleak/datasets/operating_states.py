@@ -7,6 +7,7 @@ from pfleak.datasets.rig import sensor_tables
 from pfleak.datasets.working_rig import WorkingRig
 from pfleak.hydraulics.simulator.simulate import Simulation
 from pfleak.pipeline.pipeline import Pipeline
+from pfleak.records.dates import HOUR
 from pfleak.settings import require_choice, require_number
 
 _LENGTH, _FLOW, _USUAL_HEAD = 52_000, 0.17, 200.0
@@ -33,7 +34,6 @@ _CRUDE = WorkingRig(
     opening_time=(1, 6),
 )
 _STOP, _RESTART = [[300, 1], [400, 0]], [[1100, 0], [1200, 1]]
-_HOUR = 3600
 
 
 def _ends(speed: list[list[int]], opening: list[list[int]] | None = None) -> dict[str, Any]:
@@ -57,7 +57,7 @@ _STATES: dict[str, tuple[float, float, dict[str, Any]]] = {
         _ends([[330, 1], [430, 0], [1070, 0], [1170, 1]], _STOP + _RESTART) | {"duration": 2600},
     ),
     "rupture": (900, 1, _ends([[1080, 1], [1100, 0]]) | {"cavities": True}),
-    "seep": (10 * _HOUR, 8 * _HOUR, {"duration": 30 * _HOUR, "sample_rate": 1 / 30, "reaches": 26}),
+    "seep": (10 * HOUR, 8 * HOUR, {"duration": 30 * HOUR, "sample_rate": 1 / 30, "reaches": 26}),
 }
 STATES = tuple(_STATES)
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from pfleak.arrays import Floats
+from pfleak.checks.calibrated_line import OPENING_ROWS, calibrated
 from pfleak.detection.ledger import Ledger
 from pfleak.detection.lookout import Lookout
 from pfleak.detection.referee import Referee
@@ -15,12 +16,11 @@ from pfleak.detection.standing_leak import opening_leaks
 from pfleak.detection.stream_parser import StreamParser
 from pfleak.detection.watch import FollowerMaker, Watch, opening_length
 from pfleak.errors import SettingError
+from pfleak.events import Event, Log
 from pfleak.pipeline.calibration import CalibrationLike, as_calibration
 from pfleak.pipeline.pipeline import PipelineLike, as_pipeline
-from pfleak.preparation.bad_readings import without_zero_rows
-from pfleak.preparation.calibrated_line import OPENING_ROWS, calibrated
-from pfleak.preparation.events import Event, Log
 from pfleak.records.record import Record, sensor_fields
+from pfleak.signals.bad_readings import without_zero_rows
 from pfleak.tracking.layout import Layout
 
 FALSE_ALARMS_PER_YEAR = 0.1

@@ -3,10 +3,10 @@
 import numpy as np
 
 from pfleak.arrays import Floats, Ints
-from pfleak.detection.health import DROPOUT, FROZEN, HEALTHY, SPIKE, STALE, States
+from pfleak.detection.health import DROPOUT, FROZEN, HEALTHY, SPIKE, STALE, Conditions
 from pfleak.detection.history import DEPTH, History
 from pfleak.detection.lookout import Lookout
-from pfleak.preparation.events import Event, Log, SensorFault
+from pfleak.events import Event, Log, SensorFault
 
 _FAULTS: dict[int, tuple[SensorFault, str]] = {
     SPIKE: ("spike", "left its level abruptly and came back, and no other sensor followed"),
@@ -24,14 +24,14 @@ class Faults:
         self._states = np.zeros(len(columns), np.int8)
         self._open: dict[int, Event] = {}
 
-    def turns(self, states: States) -> Ints:
+    def turns(self, states: Conditions) -> Ints:
         """Which of the next rows change a sensor's state."""
         if not (self._states.any() or states.max() > STALE):
             return np.empty(0, np.int64)
         faults = np.vstack([self._states, np.where(states == STALE, HEALTHY, states)])
         return np.flatnonzero((faults[1:] != faults[:-1]).any(axis=1))
 
-    def turn(self, row: int, states: States, readings: Floats) -> None:
+    def turn(self, row: int, states: Conditions, readings: Floats) -> None:
         """Take in one such row, with its readings as they came."""
         history, states = self._history, np.where(states == STALE, HEALTHY, states)
         for column in np.flatnonzero(states != self._states).tolist():

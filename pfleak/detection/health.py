@@ -11,7 +11,7 @@ from pfleak.signals.noise import noise_level
 from pfleak.signals.spikes import SOUND, SPIKED, Marks, SpikeFinder, is_noisy, longest_spikes
 from pfleak.tracking.layout import Layout
 
-States = NDArray[np.int8]
+Conditions = NDArray[np.int8]
 # A stale sensor has missed a few samples; from DROPOUT on, it is left out.
 HEALTHY, STALE, SPIKE, DROPOUT, FROZEN = range(5)
 
@@ -31,7 +31,7 @@ _SENSOR = np.dtype(
 )
 
 
-class Rows(NamedTuple):
+class CheckedTicks(NamedTuple):
     """Ticks that have been checked. Gaps and spikes hold the last good value.
 
     Attributes:
@@ -48,11 +48,11 @@ class Rows(NamedTuple):
     readings: Floats
     values: Floats
     noise: Floats
-    states: States
+    states: Conditions
 
-    def part(self, first: int, stop: int) -> "Rows":
+    def part(self, first: int, stop: int) -> "CheckedTicks":
         """Rows `first` to `stop`."""
-        return Rows._make(field[first:stop] for field in self)
+        return CheckedTicks._make(field[first:stop] for field in self)
 
 
 class Screen:
@@ -104,7 +104,7 @@ class Screen:
         self._known = known
         self._waiting: list[np.ndarray] = []
 
-    def push(self, time: Floats, values: Floats, lasts: Floats, final: bool) -> Rows:
+    def push(self, time: Floats, values: Floats, lasts: Floats, final: bool) -> CheckedTicks:
         """The rows that can be judged now. `values` is overwritten; `lasts` are each tick's last samples."""
         sigma, states = np.empty_like(values), np.empty(values.shape, np.int8)
         garbage = np.abs(values) > self._limits
@@ -126,11 +126,11 @@ class Screen:
             marks[np.ix_(stopped, meters)] = SOUND
         values = readings.copy()
         _hold(values, lasts, marks, self._held, states)
-        return Rows(time, known[1:], readings, values, noise, states)
+        return CheckedTicks(time, known[1:], readings, values, noise, states)
 
 
 @in_place_kernel
-def _follow(values: Floats, lasts: Floats, sensors: np.ndarray, sigma: Floats, states: States) -> None:
+def _follow(values: Floats, lasts: Floats, sensors: np.ndarray, sigma: Floats, states: Conditions) -> None:
     for row in range(len(values)):
         for column in range(len(sensors)):
             sensor, value = sensors[column], values[row, column]
@@ -192,7 +192,7 @@ def _follow(values: Floats, lasts: Floats, sensors: np.ndarray, sigma: Floats, s
 
 
 @in_place_kernel
-def _hold(values: Floats, lasts: Floats, marks: Marks, held: Floats, states: States) -> None:
+def _hold(values: Floats, lasts: Floats, marks: Marks, held: Floats, states: Conditions) -> None:
     """A bad reading gets the last good tick's mean, and a gap its last sample, which may end a ramp."""
     for row in range(len(values)):
         for column in range(values.shape[1]):

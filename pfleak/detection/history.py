@@ -3,7 +3,7 @@
 import numpy as np
 
 from pfleak.arrays import Floats
-from pfleak.detection.health import Rows
+from pfleak.detection.health import CheckedTicks
 
 DEPTH = 8192
 NEVER = 2**62  # the row at which nothing is due
@@ -23,7 +23,7 @@ class History:
     def __init__(self, sensors: int, tick: float) -> None:
         self.first = self.stop = 0
         table = np.empty((0, sensors))
-        self._rows = Rows(np.empty(0), np.empty(0), table, table, table, table.astype(np.int8))
+        self._rows = CheckedTicks(np.empty(0), np.empty(0), table, table, table, table.astype(np.int8))
         self.tick = tick
 
     def make_room(self) -> int:
@@ -34,17 +34,17 @@ class History:
             self.first = self.stop - DEPTH
         return _CAPACITY - (self.stop - self.first)
 
-    def append(self, rows: Rows) -> None:
+    def append(self, rows: CheckedTicks) -> None:
         """Add rows, no more than there is room for."""
         new = self._slice(self.stop, self.stop + len(rows.time))
         if new.stop > len(self._rows.time):
             size = min(max(new.stop, 2 * len(self._rows.time), _FIRST_SIZE), _CAPACITY)
-            self._rows = Rows._make(grown(table, size) for table in self._rows)
+            self._rows = CheckedTicks._make(grown(table, size) for table in self._rows)
         for field in range(len(rows)):
             self._rows[field][new] = rows[field]
         self.stop += len(rows.time)
 
-    def since(self, first: int) -> Rows:
+    def since(self, first: int) -> CheckedTicks:
         """The rows from `first` on."""
         return self._rows.part(first - self.first, self.stop - self.first)
 

@@ -15,14 +15,13 @@ from pfleak.detection.rivals import (
     NEW_FACTOR,
     OPERATIONS,
     SEEPS,
-    YEAR,
     Cause,
     Rival,
     rivals_of,
 )
 from pfleak.detection.witnesses import credit, testimony
 from pfleak.pipeline.calibration import DRIFT
-from pfleak.records.dates import DAY
+from pfleak.records.dates import DAY, YEAR
 from pfleak.tracking.estimator import MEMORY, Estimator, Jumps
 from pfleak.tracking.grid import EPOCHS_PER_TRANSIT, PLACES, WAIT
 from pfleak.tracking.kernels import OUTLIER

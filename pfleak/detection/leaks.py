@@ -15,7 +15,7 @@ from pfleak.detection.offtakes import offtake_end
 from pfleak.detection.onsets import front_time
 from pfleak.detection.spill import Spill
 from pfleak.detection.witnesses import towards
-from pfleak.preparation.events import Event, Log
+from pfleak.events import Event, Log
 from pfleak.tracking import kernels
 from pfleak.tracking.estimator import Estimator
 from pfleak.tracking.grid import WAIT
@@ -29,7 +29,7 @@ _MEASURED = 8 * WAIT  # the epochs over which a leak is measured
 
 
 @dataclass
-class Hole:
+class OpenLeak:
     """An open leak. Its `size` is its flow over the filter's `drive`, the root of the pressure.
 
     `error` is a share of that size.
@@ -62,7 +62,7 @@ class Leaks:
         self._layout, self._history, self._log, self._estimator = layout, history, log, estimator
         self.changed = -WAIT
         self._fall = -np.inf, 0.0
-        self.holes: list[Hole] = []
+        self.holes: list[OpenLeak] = []
 
     @property
     def newest(self) -> OpenHole | None:
@@ -92,7 +92,9 @@ class Leaks:
             **spill.fields(leak.size / drive, error),
         )
         self.holes.append(
-            Hole(event, leak.size / drive, drive, leak.onset, leak.onset, estimator.next, spill, error, drive)
+            OpenLeak(
+                event, leak.size / drive, drive, leak.onset, leak.onset, estimator.next, spill, error, drive
+            )
         )
         self.changed = estimator.next
 
@@ -104,7 +106,7 @@ class Leaks:
             if hole.spill.fields(hole.size, hole.error)["volume"] > growth * (hole.event.volume or 0.0):
                 self._revise(hole)
 
-    def _revise(self, hole: Hole, **changes: Any) -> None:
+    def _revise(self, hole: OpenLeak, **changes: Any) -> None:
         volume = hole.spill.fields(hole.size, hole.error, changes.get("end"))
         hole.event = self._log.revise(hole.event, **changes, **volume)
 
@@ -158,10 +160,10 @@ class Leaks:
         if not math.isclose(flow, hole.event.leak_flow or 0, rel_tol=tolerance):
             self._revise(hole, leak_flow=flow, reason=self._reason(flow, hole.event.evidence, hole.place))
 
-    def _has_just_settled(self, hole: Hole) -> bool:
+    def _has_just_settled(self, hole: OpenLeak) -> bool:
         return 0 <= self._estimator.next - hole.onset - 6 * WAIT < WAIT // 3
 
-    def _describe(self, hole: Hole) -> None:
+    def _describe(self, hole: OpenLeak) -> None:
         """Add what a young leak shows only once the line has settled: an upset around it, or an end at it."""
         layout, estimator, event = self._layout, self._estimator, hole.event
         if "calm_from" not in event.evidence and (times := calms(layout, estimator, hole.onset, hole.found)):
@@ -175,7 +177,7 @@ class Leaks:
                 reason=self._reason(hole.size * hole.drive, event.evidence, hole.place),
             )
 
-    def _close(self, hole: Hole, hypotheses: Hypotheses, fell: int, stop: int) -> None:
+    def _close(self, hole: OpenLeak, hypotheses: Hypotheses, fell: int, stop: int) -> None:
         estimator, at = self._estimator, self._estimator.at
         if self._fall[0] < fell - WAIT // 2:  # The hole's own looseness took it up, so it is timed now.
             found = hypotheses.weigh(max(fell - WAIT // 2, hole.onset + 1), fell, self.newest)
@@ -196,7 +198,7 @@ class Leaks:
             variances[at.swelling] = (self._totals(np.array([stop - 1]))[0] * estimator.model.per_volume) ** 2
             estimator.admit(stop - 1, variances)
 
-    def _reason(self, flow: float, evidence: Mapping[str, float], place: str = Hole.place) -> str:
+    def _reason(self, flow: float, evidence: Mapping[str, float], place: str = OpenLeak.place) -> str:
         amount = self._layout.pipeline.display_units.flow.text(flow)
         if evidence["throughput"] > max(flow, self._estimator.model.rest):
             amount += f" ({flow / evidence['throughput']:.1%} of the flow)"

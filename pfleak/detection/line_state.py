@@ -3,8 +3,8 @@
 import numpy as np
 
 from pfleak.arrays import Floats, Ints
+from pfleak.events import OPERATIONS, Event, LineState
 from pfleak.hydraulics.elements import shut_ends
-from pfleak.preparation.events import OPERATIONS, Event, LineState
 from pfleak.tracking.estimator import Estimator
 from pfleak.tracking.grid import WAIT
 from pfleak.tracking.layout import Layout

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pfleak.arrays import Floats, held
-from pfleak.detection.health import DROPOUT, States
+from pfleak.detection.health import DROPOUT, Conditions
 from pfleak.detection.ticks import LONGEST_FILLED_GAP, LONGEST_STILLNESS, OPENING_SAMPLES
-from pfleak.preparation.events import Event, Log
+from pfleak.events import Event, Log
 from pfleak.tracking.layout import Layout
 
 _STILL_OPENING = 8 * OPENING_SAMPLES  # rows; a live line moves some digit within so many
@@ -76,7 +76,7 @@ class Lookout:
         """No row has come for so long. The next reading ends that."""
         self.begin("silence", reason, float(self._read_at), float(self._read_at + seconds))
 
-    def sensors(self, states: States, onset: float, time: float, now: float) -> None:
+    def sensors(self, states: Conditions, onset: float, time: float, now: float) -> None:
         """The sensors have turned to these `states` at `time`; the last to fail did so at `onset`."""
         live = states < DROPOUT
         if self._layout.can_watch(live):

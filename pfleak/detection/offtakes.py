@@ -3,7 +3,7 @@
 import numpy as np
 
 from pfleak.hydraulics.elements import ENDS
-from pfleak.preparation.leak_patterns import LeakPatterns
+from pfleak.identification.leak_patterns import LeakPatterns
 from pfleak.tracking.estimator import Estimator
 from pfleak.tracking.grid import PLACES, WAIT
 from pfleak.tracking.kernels import OUTLIER

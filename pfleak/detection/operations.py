@@ -6,8 +6,8 @@ import numpy as np
 
 from pfleak.detection.history import History
 from pfleak.detection.onsets import Arrival, first_arrival, fit_ramp
+from pfleak.events import Log
 from pfleak.hydraulics.elements import Element, between_ends
-from pfleak.preparation.events import Log
 from pfleak.tracking.estimator import Estimator
 from pfleak.tracking.layout import Layout
 

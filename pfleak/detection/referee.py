@@ -13,7 +13,7 @@ from pfleak.detection.operations import report_operation
 from pfleak.detection.rivals import LEAKS
 from pfleak.detection.sensitivity import Sensitivity
 from pfleak.detection.witnesses import credit, testimony
-from pfleak.preparation.events import Event, Log
+from pfleak.events import Event, Log
 from pfleak.tracking import kernels
 from pfleak.tracking.epochs import PLAY
 from pfleak.tracking.estimator import MEMORY, SUREST, Estimator

@@ -7,13 +7,12 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from pfleak.arrays import Ints
-from pfleak.preparation.steady_fit import FRICTION_SHARE
+from pfleak.identification.steady_fit import FRICTION_SHARE
 from pfleak.records.dates import DAY
 from pfleak.tracking.kernels import MOST_STORAGE
 from pfleak.tracking.layout import Layout
-from pfleak.tracking.model import STORAGE, WARMING, Model
+from pfleak.tracking.model import STORAGE, WARMING, CoarseModel
 
-YEAR = 365.25 * DAY
 # How often each thing happens, a year.
 LEAKS = 8.0  # with thefts and withdrawal tests
 SEEPS = 1.0  # leaks that grow for hours
@@ -42,7 +41,7 @@ class Rival(NamedTuple):
     sensors: Ints = np.zeros(0, np.int64)
 
 
-def rivals_of(layout: Layout, model: Model) -> Iterator[Rival]:
+def rivals_of(layout: Layout, model: CoarseModel) -> Iterator[Rival]:
     at, small = model.at, NEW_FACTOR * layout.usual_flow
     for own in model.order[:, None]:
         if layout.is_head[own[0]]:

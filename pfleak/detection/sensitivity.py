@@ -6,8 +6,8 @@ from statistics import NormalDist
 import numpy as np
 
 from pfleak.arrays import Floats
-from pfleak.detection.rivals import YEAR
-from pfleak.preparation.events import RUPTURE
+from pfleak.events import RUPTURE
+from pfleak.records.dates import YEAR
 from pfleak.tracking import kernels
 from pfleak.tracking.estimator import Estimator
 from pfleak.tracking.layout import Layout

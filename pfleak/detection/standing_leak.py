@@ -6,17 +6,17 @@ from collections.abc import Sequence
 import numpy as np
 
 from pfleak.arrays import Floats
+from pfleak.checks.calibrated_line import opening_of
 from pfleak.estimation.profile import Posterior, blurred
+from pfleak.events import Event
+from pfleak.identification.leak_patterns import LeakPatterns, level_patterns
+from pfleak.identification.steady_fit import SMALLEST_RANGE, sharpened
 from pfleak.pipeline.calibration import bridge_error
 from pfleak.pipeline.pipeline import Pipeline, calibration_of
-from pfleak.preparation.bad_readings import without_bad_readings
-from pfleak.preparation.calibrated_line import opening_of
-from pfleak.preparation.events import Event
-from pfleak.preparation.leak_patterns import LeakPatterns, level_patterns
 from pfleak.preparation.screening import SoundRecord, between, screened
-from pfleak.preparation.steady_fit import SMALLEST_RANGE, sharpened
 from pfleak.preparation.window import Window, window_of
 from pfleak.records.record import Record
+from pfleak.signals.bad_readings import without_bad_readings
 
 _CLEAR = 4.5  # standard errors
 _SUPPORT = 3.0  # how much better, in χ², the pressures must fit with the meters' leak than without

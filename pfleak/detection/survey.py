@@ -2,15 +2,13 @@
 
 from collections.abc import Iterable, Sequence
 from copy import deepcopy
-from dataclasses import replace
 from itertools import chain
 from typing import NamedTuple
-from weakref import WeakKeyDictionary
 
 from pfleak.detection.detector import FALSE_ALARMS_PER_YEAR, Detector, referee_of
 from pfleak.detection.standing_leak import opening_leaks
+from pfleak.events import Event
 from pfleak.pipeline.pipeline import Pipeline
-from pfleak.preparation.events import Event
 from pfleak.preparation.screening import SoundRecord, screened
 from pfleak.records.record import Record
 
@@ -26,10 +24,6 @@ class DetectorRun(NamedTuple):
     balance: Sequence[Sequence[float]] = ()
 
 
-# `locate` and then its method ask about the same record, so each record's run is kept while it lives.
-_RUNS: WeakKeyDictionary[Record, DetectorRun] = WeakKeyDictionary()
-
-
 def survey(
     record: Record, pipeline: Pipeline, false_alarms_per_year: float = FALSE_ALARMS_PER_YEAR
 ) -> SoundRecord:
@@ -38,15 +32,7 @@ def survey(
 
 
 def monitored(record: Record, pipeline: Pipeline, false_alarms_per_year: float) -> DetectorRun:
-    """The run that the record was given by `with_run`, or else a new one."""
-    return _RUNS.get(record) or run_over(Detector(pipeline, false_alarms_per_year), pipeline, [record])
-
-
-def with_run(record: Record, run: DetectorRun) -> Record:
-    """The same samples, on which `survey` and `monitored` give `run` and leave the detector idle."""
-    record = replace(record)
-    _RUNS[record] = run
-    return record
+    return run_over(Detector(pipeline, false_alarms_per_year), pipeline, [record])
 
 
 def run_over(detector: Detector, pipeline: Pipeline, records: Iterable[Record]) -> DetectorRun:

@@ -9,11 +9,11 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from pfleak.detection.referee import FAULT_MARGIN
-from pfleak.detection.survey import monitored
+from pfleak.detection.survey import DetectorRun, monitored
+from pfleak.identification.liquid import unaided_mass_meters
 from pfleak.pipeline.pipeline import Pipeline
-from pfleak.preparation.liquid import unaided_mass_meters
 from pfleak.records.record import Record
-from pfleak.records.traces import line_meters
+from pfleak.signals.traces import line_meters
 
 _MOST_ODDITIES = 4
 _SAMPLES, _TRANSITS = 500, 200
@@ -37,10 +37,14 @@ def is_settled(evidence: Sequence[SwapEvidence]) -> bool:
     return len(evidence) >= _MOST_ODDITIES or sum(each.odds for each in evidence) < -2 * FAULT_MARGIN
 
 
-def swap_evidence(record: Record, pipeline: Pipeline, false_alarms_per_year: float) -> SwapEvidence:
-    """What one record says."""
-    run, ends = monitored(record, pipeline, false_alarms_per_year), _end_meters(pipeline)
-    if not ends or not run.oddities or unaided_mass_meters(pipeline):
+def swap_evidence(
+    record: Record, pipeline: Pipeline, false_alarms_per_year: float, run: DetectorRun | None = None
+) -> SwapEvidence:
+    """What one record says. `run` is the detector's on it, if there is one already."""
+    if not (ends := _end_meters(pipeline)) or unaided_mass_meters(pipeline):
+        return SwapEvidence()
+    run = run or monitored(record, pipeline, false_alarms_per_year)
+    if not run.oddities:
         return SwapEvidence()
     record = record.in_si(pipeline)
     values = record.values.copy()

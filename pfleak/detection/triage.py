@@ -7,9 +7,9 @@ from datetime import datetime
 
 from pfleak.detection.known_events import KnownPeriod
 from pfleak.errors import SettingError
+from pfleak.events import Event
 from pfleak.pipeline.pipeline import Pipeline
 from pfleak.pipeline.units import to_si
-from pfleak.preparation.events import Event
 
 # A log is seldom right to the minute: an alarm is a period's if it begins within this share of it from its
 # start, or within these seconds if the period is as long.

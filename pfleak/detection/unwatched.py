@@ -9,16 +9,17 @@ from typing import NamedTuple
 import numpy as np
 
 from pfleak.arrays import Bools, Floats, median
+from pfleak.checks.time_axis import brevity_warning
 from pfleak.detection.survey import DetectorRun
 from pfleak.detection.ticks import LONGEST_FILLED_GAP, LONGEST_STILLNESS
 from pfleak.pipeline.pipeline import Pipeline
 from pfleak.records.dates import HOUR
 from pfleak.records.record import Record
-from pfleak.records.traces import is_hydraulic
+from pfleak.signals.traces import is_hydraulic
 from pfleak.tracking.layout import Layout
 
 MOSTLY = 0.5  # of the time: with more unwatched, finding no leak is no evidence
-NOTABLE = 0.1  # of the time; less is ordinary, and shows in the figures of coverage
+_NOTABLE = 0.1  # of the time; less is ordinary, and shows in the figures of coverage
 _BLANK, _FROZEN, _CONSTANT = "had no readings", "froze", "never changed"
 _UNSURE = "told too little for even a large leak to show"
 
@@ -32,13 +33,43 @@ class Gap(NamedTuple):
     column: str | None = None
 
 
-def unwatched_in(record: Record, pipeline: Pipeline, run: DetectorRun) -> list[Gap]:
-    """When a record's line went unwatched, given the detector's run.
+class Blindness(NamedTuple):
+    """What finding no leak is worth.
+
+    Attributes:
+        reason: Why it is no evidence at all, if so. The verdict is then "cannot tell".
+        gaps: The warning, if the line went unwatched for long enough to say so.
+    """
+
+    reason: str | None
+    gaps: list[str]
+
+    @classmethod
+    def of(
+        cls,
+        pipeline: Pipeline,
+        samples: int,
+        duration: float,
+        gaps: Sequence[Gap],
+        when: Callable[[float], str],
+    ) -> "Blindness":
+        share = share_of(gaps, duration) if gaps else 0.0
+        said = [_unwatched_warning(gaps, duration, when)] if share > _NOTABLE else []
+        return cls(said[0] if share > MOSTLY else brevity_warning(samples, duration, pipeline), said)
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(dict.fromkeys(filter(None, (self.reason, *self.gaps))))
+
+
+def blindness_of(record: Record, pipeline: Pipeline, run: DetectorRun) -> Blindness:
+    """Of a record, given the detector's run.
 
     A line with fewer sensors than the detector needs is left to its method, and watched while all are alive.
     """
     gaps = [*still_stretches(record, pipeline), *gaps_in(run)]
-    return unwatched(pipeline, gaps, record.duration, all_suffice=True) if gaps else []
+    gaps = gaps and unwatched(pipeline, gaps, record.duration, all_suffice=True)
+    return Blindness.of(pipeline, len(record), record.duration, gaps, record.when)
 
 
 def unwatched(pipeline: Pipeline, gaps: Iterable[Gap], end: float, all_suffice: bool = False) -> list[Gap]:
@@ -124,7 +155,7 @@ def share_of(gaps: Iterable[Gap], duration: float) -> float:
     return sum(map(_length, gaps)) / duration if duration else 1.0
 
 
-def unwatched_warning(gaps: Sequence[Gap], duration: float, when: Callable[[float], str]) -> str:
+def _unwatched_warning(gaps: Sequence[Gap], duration: float, when: Callable[[float], str]) -> str:
     """How long the line went unwatched, and why it did for longest."""
     longest, seconds = max(gaps, key=_length), sum(map(_length, gaps))
     amount = f"{seconds / HOUR:,.1f} h" if seconds >= HOUR else f"{seconds:.4g} s"

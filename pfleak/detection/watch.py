@@ -8,22 +8,22 @@ import numpy as np
 
 from pfleak.arrays import Floats
 from pfleak.detection.faults import Faults
-from pfleak.detection.health import DROPOUT, STALE, Rows, Screen
+from pfleak.detection.health import DROPOUT, STALE, CheckedTicks, Screen
 from pfleak.detection.history import NEVER, History
 from pfleak.detection.ledger import Ledger
 from pfleak.detection.line_state import line_state
 from pfleak.detection.lookout import Lookout
 from pfleak.detection.referee import Referee
 from pfleak.detection.ticks import LONGEST_FILLED_GAP, OPENING_SAMPLES, Ticker, choose_tick
-from pfleak.preparation.events import Log
-from pfleak.preparation.meter_correction import MeterCorrection
+from pfleak.events import Log
+from pfleak.identification.meter_correction import MeterCorrection
+from pfleak.records.hold import HEARTBEAT
 from pfleak.tracking.epochs import Gatherer
 from pfleak.tracking.estimator import Estimator
 from pfleak.tracking.grid import EPOCHS_PER_TRANSIT
 from pfleak.tracking.layout import Layout
 
 _FEWEST_SAMPLES, _LONGEST_OPENING = 4, 4096
-_HEARTBEAT = 900.0  # s: a historian writes even a steady tag within this
 
 
 class Follower(Protocol):
@@ -71,7 +71,7 @@ class Watch:
         if is_thinned:
             scans[:] = scans.min()
         tick = choose_tick(scans, scans[layout.is_flow & (scans < span)].max(initial=0.0), transit)
-        scans, heartbeat = np.maximum(scans, tick), _HEARTBEAT * is_thinned
+        scans, heartbeat = np.maximum(scans, tick), HEARTBEAT * is_thinned
         self._longest_gap = max(LONGEST_FILLED_GAP, round(min(heartbeat, span) / tick))
         clock = float(time[0]), tick, layout.clock_offsets, self._longest_gap
         self._ticker = Ticker(*clock)
@@ -108,7 +108,7 @@ class Watch:
         if self._follower and self._follower.due != NEVER:
             self._follower.look(self._history.stop - 1)
 
-    def _judge(self, rows: Rows) -> None:
+    def _judge(self, rows: CheckedTicks) -> None:
         """Add rows to the history, and take up what happens in them in order."""
         seams = np.diff(rows.time, prepend=self._time) > (self._longest_gap + 0.5) * self._history.tick
         self._time, first = rows.time[-1], self._history.stop

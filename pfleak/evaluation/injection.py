@@ -7,21 +7,21 @@ import numpy as np
 from scipy.integrate import cumulative_trapezoid
 from threadpoolctl import threadpool_limits
 
-from pfleak.archive.chunk_store import Source
+from pfleak.archive.chunk_store import StoredFile
 from pfleak.archive.extent import Extent
 from pfleak.archive.stream import Stream
 from pfleak.arrays import Floats, held, median
 from pfleak.errors import PfleakError, SettingError
-from pfleak.evaluation.plan import SHUT_IN, Trial
+from pfleak.evaluation.plan import SHUT_IN, PlannedLeak
 from pfleak.hydraulics.simulator.historian import past_deadband, past_swinging_door
 from pfleak.pipeline.calibration import Calibration
 from pfleak.pipeline.pipeline import Pipeline, with_calibration
 from pfleak.pipeline.units import GRAVITY
-from pfleak.preparation.bad_readings import without_bad_readings
-from pfleak.preparation.thinned_tags import with_scan_periods
 from pfleak.records.dates import MICROSECONDS
 from pfleak.records.record import Record
-from pfleak.records.traces import Trace, traces
+from pfleak.signals.bad_readings import without_bad_readings
+from pfleak.signals.thinned_tags import with_scan_periods
+from pfleak.signals.traces import Trace, traces
 from pfleak.studies.inject import OPENING_TIME
 from pfleak.studies.operating_point import STIFFNESS, OperatingPoint
 from pfleak.studies.signature import reaches_for, signature
@@ -29,7 +29,7 @@ from pfleak.studies.signature import reaches_for, signature
 _LEAST_HEAD = 2.0  # m: with less, a leak is the gauges' offset
 _MOST_DRAINED = 0.25  # of the pressure of a line at rest, which must not go slack
 _LEVEL_SAMPLES, _VOLUME_STEPS = 20, 1000
-_SOURCE = Source("(an injected leak)", None, "", {})
+_SOURCE = StoredFile("(an injected leak)", None, "", {})
 
 
 class Injected(NamedTuple):
@@ -43,7 +43,9 @@ class Injected(NamedTuple):
     lost: Floats
 
 
-def injected(stream: Stream, trial: Trial, extent: Extent, calibration: Calibration | None) -> Injected | str:
+def injected(
+    stream: Stream, trial: PlannedLeak, extent: Extent, calibration: Calibration | None
+) -> Injected | str:
     """Or why the leak cannot be simulated then."""
     try:
         with threadpool_limits(1):
@@ -52,7 +54,9 @@ def injected(stream: Stream, trial: Trial, extent: Extent, calibration: Calibrat
         return str(error)
 
 
-def _injected(stream: Stream, trial: Trial, extent: Extent, calibration: Calibration | None) -> Injected:
+def _injected(
+    stream: Stream, trial: PlannedLeak, extent: Extent, calibration: Calibration | None
+) -> Injected:
     line, first = stream.pipeline, min(trial.first, trial.onset - min(extent.following, extent.most))
     record, start = stream.between(first, trial.last).record()
     record, onset = without_bad_readings(record, line), trial.onset - start
@@ -104,7 +108,9 @@ def _injected(stream: Stream, trial: Trial, extent: Extent, calibration: Calibra
     return Injected(leaking, position, flow, duration, times, cumulative_trapezoid(flows, times, initial=0))
 
 
-def _point(record: Record, line: Pipeline, trial: Trial, onset: float, extent: Extent) -> OperatingPoint:
+def _point(
+    record: Record, line: Pipeline, trial: PlannedLeak, onset: float, extent: Extent
+) -> OperatingPoint:
     """From each sensor's last few samples, since the line may have been moved not long before."""
     recent = []
     for trace in traces(record, line):

@@ -10,9 +10,9 @@ from pfleak.archive.extent import USUAL_SPEED, Extent, end_of
 from pfleak.archive.stages import LineScan
 from pfleak.arrays import held
 from pfleak.errors import RecordError
-from pfleak.preparation.events import OPERATIONS
+from pfleak.events import OPERATIONS
 from pfleak.records.dates import HOUR
-from pfleak.records.traces import Period, line_meters
+from pfleak.signals.traces import Period, line_meters
 from pfleak.studies.operating_point import least_flow
 
 FLOWING, MANOEUVRE, SHUT_IN = STATES = ("flowing", "manoeuvre", "shut in")
@@ -23,7 +23,7 @@ _AT_REST = 0.05  # of the usual flow: more than a meter's offset
 _SIDE = 0.25  # of a leak's duration: what is replayed before it, and after it
 
 
-class Trial(NamedTuple):
+class PlannedLeak(NamedTuple):
     """A leak to inject. The archive is replayed from `first` to `last`.
 
     At rest, `share` is of the `usual_flow`. `places` are shares of the length, of which the first that has
@@ -48,7 +48,7 @@ def planned(
     repeats: int,
     duration: float | None,
     seed: int,
-) -> list[Trial]:
+) -> list[PlannedLeak]:
     """By onset. Each is replayed on its own, so two may overlap."""
     day = scanned.day_at(0.0)
     extent, (usual, runs, rests) = Extent.of(scanned.line.pipeline, day), _regimes(scanned)
@@ -87,7 +87,9 @@ def planned(
                 (onset - _SIDE * length, onset + (1 + _SIDE) * length),
                 rng.uniform(0.02, 0.98, 10),
             )
-            trials.append(Trial(share, turn, state, onset, length, *window, tuple(places.tolist()), usual))
+            trials.append(
+                PlannedLeak(share, turn, state, onset, length, *window, tuple(places.tolist()), usual)
+            )
     return sorted(trials, key=lambda trial: trial.first)
 
 

@@ -9,9 +9,9 @@ from pfleak.archive.cache import Job
 from pfleak.archive.stream import Blank, Stream
 from pfleak.detection.detector import Detector
 from pfleak.detection.survey import run_through, run_through_copy
+from pfleak.events import Event
 from pfleak.methods.plain import jsonable
 from pfleak.pipeline.pipeline import Pipeline
-from pfleak.preparation.events import Event
 
 
 class Fork(NamedTuple):

@@ -7,9 +7,9 @@ from typing import Any
 from pfleak.archive.extent import end_of
 from pfleak.archive.stages import LineScan
 from pfleak.detection.triage import triaged
+from pfleak.events import Event
 from pfleak.methods.result import Leak
-from pfleak.preparation.events import Event
-from pfleak.records.traces import Period
+from pfleak.signals.traces import Period
 
 Row = dict[str, Any]
 _LOGGED_TO = 0.25  # of a known leak's duration: how far the detector's times and the log's may differ

@@ -1,7 +1,7 @@
 """The stages of an evaluation, from a line that has been watched to its tables."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Annotated, Any
@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from pydantic import Field
 
-from pfleak.archive.cache import Cache, Job
+from pfleak.archive.cache import Cache
 from pfleak.archive.extent import Extent
 from pfleak.archive.learning import calibrations
 from pfleak.archive.location import locate_job
@@ -20,21 +20,20 @@ from pfleak.detection.known_events import KnownPeriod, known_periods
 from pfleak.errors import RecordError, SettingError
 from pfleak.evaluation.evaluation import Evaluation
 from pfleak.evaluation.injection import Injected, injected
-from pfleak.evaluation.plan import Trial, planned
+from pfleak.evaluation.plan import PlannedLeak, planned
 from pfleak.evaluation.replay import Fork, Replay, replay_job
 from pfleak.evaluation.scoring import Row, alarm_of, alarms, false_alarms, placing, rate_interval
+from pfleak.events import Event
 from pfleak.methods.result import Leak
 from pfleak.parallel import run_all
 from pfleak.pipeline.calibration import Calibration
 from pfleak.pipeline.tables import Seconds, TomlTable
 from pfleak.pipeline.units import to_si
-from pfleak.preparation.events import Event
-from pfleak.records.dates import DAY, HOUR
+from pfleak.records.dates import HOUR, YEAR
 
 _THRESHOLDS = (1.0, 0.01, 100.0)  # factors on the false alarms a year: it moves only with their logarithm
 _FAILED_TURNS = 3  # of each size's leaks, so many are replayed without each sensor
-_YEAR = 365.25 * DAY
-Pair = tuple[Trial, Injected]
+InjectedTrial = tuple[PlannedLeak, Injected]
 
 
 class Choices(TomlTable):
@@ -53,15 +52,8 @@ def tried(scanned: LineScan, rows: Sequence[Mapping[str, Any]], choices: Choices
     near = Extent.of(line, scanned.day_at(0.0)).near
     plan = planned(scanned, periods, choices.shares, choices.repeats, choices.duration, choices.seed)
     real = [alarm_of(period, scanned.leaks, near) for period in periods]
-    times = [*(trial.onset for trial in plan), *(leak.onset for leak in real if leak)]
-    # By day, so that no trial costs a day's learning of its own.
-    starts = [scanned.day_at(time).first or min(times) for time in times]
-    learnt = dict(
-        zip(
-            times,
-            calibrations(stream, scanned.days, scanned.events, starts, cache, MANOEUVRES_A_DAY),
-            strict=True,
-        )
+    learnt = _learnt_by(
+        scanned, [*(trial.onset for trial in plan), *(leak.onset for leak in real if leak)], cache
     )
     pairs, skipped = _injected(scanned, plan, learnt, cache)
 
@@ -75,65 +67,31 @@ def tried(scanned: LineScan, rows: Sequence[Mapping[str, Any]], choices: Choices
         for replay in replays
     ]
 
-    def job(own: Stream, leak: Event | None, events: Sequence[Event], time: float) -> Job | None:
-        options = {"false_alarms_per_year": rates[0], "seed": choices.seed}
-        if leak is None:
-            return None
-        return locate_job(
+    options = {"false_alarms_per_year": rates[0], "seed": choices.seed}
+    jobs = {
+        key: locate_job(
             own, leak, events, scanned.day_at(time), options, best_calibration(scanned, leak, learnt[time])
         )
-
-    jobs = [
-        job(leak.stream.with_blanks(stream.blanks), own[""], _merged(scanned, trial, fork[""]), trial.onset)
-        for (trial, leak), own, fork in zip(pairs, raised[0], replays[0].forks, strict=True)
-    ]
-    jobs += [job(stream, leak, scanned.events, leak.onset if leak else 0.0) for leak in real]
-    # Placing is dear, so each sensor's failure is tried on the first of the largest leaks alone.
-    largest = max(
-        (n for n, own in enumerate(raised[0]) if len(own) > 1),
-        key=lambda n: (pairs[n][0].share, -pairs[n][0].turn),
-        default=0,
-    )
-    (trial, truth), failed = pairs[largest], [column for column in raised[0][largest] if column]
-    for column in failed:
-        own = truth.stream.with_blanks([*stream.blanks, Blank(column, 0.0, math.inf)])
-        jobs.append(
-            job(
-                own,
-                raised[0][largest][column],
-                _merged(scanned, trial, replays[0].forks[largest][column]),
-                trial.onset,
-            )
-        )
-    results = iter(cache.all("Locating", list(filter(None, jobs)), compiles=True))
-    placed = [own and next(results).leaks[0] for own in jobs]
+        for key, own, leak, events, time in _to_place(scanned, pairs, raised[0], replays[0], real)
+        if leak
+    }
+    results = cache.all("Locating", list(jobs.values()), compiles=True)
+    placed = {key: result.leaks[0] for key, result in zip(jobs, results, strict=True)}
 
     trials = [
-        _trial_row(scanned, *pair, own[""], leak)
-        for pair, own, leak in zip(pairs, raised[0], placed, strict=False)
+        _trial_row(scanned, *pair, own[""], placed.get((number, "")))
+        for number, (pair, own) in enumerate(zip(pairs, raised[0], strict=True))
     ]
-    without = {
-        (largest, column): leak for column, leak in zip(failed, placed[len(pairs) + len(real) :], strict=True)
-    }
     failures = [
         {"sensor": column, "trial": number, "share": trial.share, **_detection(trial.onset, alarm)}
-        | placing(without.get((number, column)), truth.position, float(truth.lost[-1]))
-        for number, ((trial, _), own) in enumerate(zip(pairs, raised[0], strict=True))
+        | placing(placed.get((number, column)), truth.position, float(truth.lost[-1]))
+        for number, ((trial, truth), own) in enumerate(zip(pairs, raised[0], strict=True))
         for column, alarm in own.items()
         if column
     ]
     tests = [
-        {
-            **own.row,
-            "onset_time": stream.clock.timestamp(own.first),
-            "onset": own.first,
-            "duration": own.last - own.first,
-            "position": position,
-            "leak_flow": flow,
-        }
-        | _detection(own.first, alarm)
-        | placing(leak, position, flow * (own.last - own.first))
-        for own, (position, flow), alarm, leak in zip(known, truths, real, placed[len(pairs) :], strict=False)
+        _test_row(scanned, own, *truth, alarm, placed.get((number, None)))
+        for number, (own, truth, alarm) in enumerate(zip(known, truths, real, strict=True))
     ]
     watched = stream.last - HOUR * scanned.unwatched_hours - sum(last - first for first, last in periods)
     archived = [scanned.leaks, *(alarms(scanned, replay.events, stream.last) for replay in replays[1:])]
@@ -161,6 +119,40 @@ def tried(scanned: LineScan, rows: Sequence[Mapping[str, Any]], choices: Choices
     )
 
 
+def _learnt_by(scanned: LineScan, times: Sequence[float], cache: Cache) -> dict[float, Calibration | None]:
+    """What a scan knows at the start of each time's day, so that no trial needs learning of its own."""
+    starts = [scanned.day_at(time).first or min(times) for time in times]
+    learnt = calibrations(scanned.stream, scanned.days, scanned.events, starts, cache, MANOEUVRES_A_DAY)
+    return dict(zip(times, learnt, strict=True))
+
+
+def _to_place(
+    scanned: LineScan,
+    pairs: Sequence[InjectedTrial],
+    raised: Sequence[Mapping[str, Event | None]],
+    replay: Replay,
+    real: Sequence[Event | None],
+) -> Iterator[tuple[tuple[int, str | None], Stream, Event | None, Sequence[Event], float]]:
+    """Each leak's key, samples, alarm, neighbouring events and time.
+
+    The key is its number with the sensor that was failed: "" for none, and None for a known leak.
+    """
+    # Placing is dear, so each sensor's failure is tried on the first of the largest leaks alone.
+    largest = max(
+        (number for number, own in enumerate(raised) if len(own) > 1),
+        key=lambda number: (pairs[number][0].share, -pairs[number][0].turn),
+        default=0,
+    )
+    for number, (trial, leak) in enumerate(pairs):
+        for column in raised[number] if number == largest else [""]:
+            failed = [Blank(column, 0.0, math.inf)] if column else []
+            own = leak.stream.with_blanks([*scanned.stream.blanks, *failed])
+            events = _merged(scanned, trial, replay.forks[number][column])
+            yield (number, column), own, raised[number][column], events, trial.onset
+    for number, alarm in enumerate(real):
+        yield (number, None), scanned.stream, alarm, scanned.events, alarm.onset if alarm else 0.0
+
+
 def _known_within(
     scanned: LineScan, rows: Sequence[Mapping[str, Any]]
 ) -> tuple[list[KnownPeriod], list[str]]:
@@ -186,8 +178,8 @@ def _truth(known: KnownPeriod) -> tuple[float, float]:
 
 
 def _injected(
-    scanned: LineScan, plan: Sequence[Trial], learnt: Mapping[float, Calibration | None], cache: Cache
-) -> tuple[list[Pair], list[str]]:
+    scanned: LineScan, plan: Sequence[PlannedLeak], learnt: Mapping[float, Calibration | None], cache: Cache
+) -> tuple[list[InjectedTrial], list[str]]:
     """The trials whose leaks could be simulated, and a warning on the others."""
     stream, pairs, failed = scanned.stream, [], []
     tasks = (
@@ -214,7 +206,9 @@ def _injected(
     ]
 
 
-def _replays(scanned: LineScan, pairs: Sequence[Pair], rates: Sequence[float], cache: Cache) -> list[Replay]:
+def _replays(
+    scanned: LineScan, pairs: Sequence[InjectedTrial], rates: Sequence[float], cache: Cache
+) -> list[Replay]:
     """At each threshold. Sensors are failed at the first alone."""
     stream, given = scanned.stream.with_blanks(scanned.worked_on), scanned.line.calibration
     line = scanned.watched_line
@@ -231,7 +225,7 @@ def _replays(scanned: LineScan, pairs: Sequence[Pair], rates: Sequence[float], c
     return list(map(Replay.of, cache.all("Replaying", jobs)))
 
 
-def _alarm(scanned: LineScan, trial: Trial, events: Sequence[Event]) -> Event | None:
+def _alarm(scanned: LineScan, trial: PlannedLeak, events: Sequence[Event]) -> Event | None:
     own = [
         leak
         for leak in alarms(scanned, events, trial.last)
@@ -240,7 +234,7 @@ def _alarm(scanned: LineScan, trial: Trial, events: Sequence[Event]) -> Event | 
     return min(own, key=lambda leak: leak.alarm, default=None)
 
 
-def _merged(scanned: LineScan, trial: Trial, events: Sequence[Event]) -> list[Event]:
+def _merged(scanned: LineScan, trial: PlannedLeak, events: Sequence[Event]) -> list[Event]:
     """A fork's events, after those of the archive that it began too late to report."""
     own = [event for event in events if event.onset >= trial.first or event.alarm >= trial.onset]
     earlier = [event for event in scanned.events if event.onset < trial.first]
@@ -252,7 +246,7 @@ def _detection(onset: float, alarm: Event | None) -> Row:
 
 
 def _trial_row(
-    scanned: LineScan, trial: Trial, truth: Injected, alarm: Event | None, leak: Leak | None
+    scanned: LineScan, trial: PlannedLeak, truth: Injected, alarm: Event | None, leak: Leak | None
 ) -> Row:
     found, volume = _detection(trial.onset, alarm), float(truth.lost[-1])
     return {
@@ -270,8 +264,28 @@ def _trial_row(
     }
 
 
+def _test_row(
+    scanned: LineScan,
+    known: KnownPeriod,
+    position: float,
+    flow: float,
+    alarm: Event | None,
+    leak: Leak | None,
+) -> Row:
+    return {
+        **known.row,
+        "onset_time": scanned.stream.clock.timestamp(known.first),
+        "onset": known.first,
+        "duration": known.last - known.first,
+        "position": position,
+        "leak_flow": flow,
+        **_detection(known.first, alarm),
+        **placing(leak, position, flow * (known.last - known.first)),
+    }
+
+
 def _threshold_row(rate: float, count: int, seconds: float, detections: Sequence[Row]) -> Row:
-    years, table = seconds / _YEAR, pd.DataFrame(detections)
+    years, table = seconds / YEAR, pd.DataFrame(detections)
     low, high = rate_interval(count, years)
     return {
         "false_alarms_per_year": rate,

@@ -60,7 +60,7 @@ _CREEP = _MEMORY + TERMS
 _TABLE_COLUMNS = _CREEP + TERMS
 
 
-class Line(NamedTuple):
+class GriddedLine(NamedTuple):
     """A line cut into reaches. Reach r of leg l runs from node r + l to the next."""
 
     legs: Ints  # by site: the first reach after it
@@ -110,7 +110,7 @@ class Work(NamedTuple):
     table: Bundles
 
     @classmethod
-    def room(cls, line: Line, parameters: int, size: int) -> "Work":
+    def room(cls, line: GriddedLine, parameters: int, size: int) -> "Work":
         """For one call of a kernel in this thread, which gets the same room again at its next."""
         rows = max(len(line.delay) + len(line.legs), len(line.slot), line.leaks)
         return _room(threading.get_ident(), parameters, size, rows)
@@ -135,7 +135,7 @@ class _Layout(NamedTuple):
 
 
 @inline_kernel
-def _layout(line: Line, size: int, step: int) -> _Layout:
+def _layout(line: GriddedLine, size: int, step: int) -> _Layout:
     nodes, ring = len(line.delay) + len(line.legs) - 1, line.width * line.depth
     strains = size - len(line.creep_gain) * TERMS
     memories = strains - len(line.memory_gain) * TERMS
@@ -201,7 +201,7 @@ def _ramp(elapsed: Bundle, length: Bundle, easing: Bundle) -> Bundle:
 
 
 @inline_kernel
-def _scale_reaches(line: Line, own: Bundles, table: Bundles) -> None:
+def _scale_reaches(line: GriddedLine, own: Bundles, table: Bundles) -> None:
     zones = line.zones.shape[1]
     for reach in range(len(line.delay)):
         speed = friction = bundle(0.0)
@@ -216,7 +216,7 @@ def _scale_reaches(line: Line, own: Bundles, table: Bundles) -> None:
 
 
 @inline_kernel
-def _scale_nodes(line: Line, own: Bundles, table: Bundles) -> None:
+def _scale_nodes(line: GriddedLine, own: Bundles, table: Bundles) -> None:
     """Each node has half the friction of the reaches that end at it, in series with their impedances."""
     nodes = len(line.delay) + len(line.legs) - 1
     for node in range(nodes):
@@ -242,7 +242,7 @@ def _scale_nodes(line: Line, own: Bundles, table: Bundles) -> None:
 
 
 @inline_kernel
-def _scale_sites(line: Line, own: Bundles, table: Bundles) -> None:
+def _scale_sites(line: GriddedLine, own: Bundles, table: Bundles) -> None:
     """At a site, a node's relief is the head that it loses per unit of flow drawn, with its shunts."""
     last, coefficients = len(line.legs) - 1, ZONE_COLUMNS + 2 * line.zones.shape[1]
     for site in range(last + 1):
@@ -289,7 +289,7 @@ def _store(matrix: Floats, first: int, values: Bundles) -> None:
 
 
 @inline_kernel
-def _prepared(line: Line, room: Work, parameters: Floats, states: Floats, first: int) -> Work:
+def _prepared(line: GriddedLine, room: Work, parameters: Floats, states: Floats, first: int) -> Work:
     """The bundle of lanes from `first` on."""
     work = Work(bundled(room.own), bundled(room.state), bundled(room.table))
     _load(parameters, first, work.own)
@@ -301,17 +301,17 @@ def _prepared(line: Line, room: Work, parameters: Floats, states: Floats, first:
 
 
 @inline_kernel
-def _leak_columns(line: Line, own: Bundles, leak: int) -> int:
+def _leak_columns(line: GriddedLine, own: Bundles, leak: int) -> int:
     return len(own) - (line.leaks - leak) * LEAK_COLUMNS
 
 
 @inline_kernel
-def _reach_at(line: Line, place: Bundle) -> Bundle:
+def _reach_at(line: GriddedLine, place: Bundle) -> Bundle:
     return at_most(at_least(floor(place), 0), len(line.delay) - 1)
 
 
 @inline_kernel
-def _leak(line: Line, work: Work, at: _Layout, step: int, leak: int) -> None:
+def _leak(line: GriddedLine, work: Work, at: _Layout, step: int, leak: int) -> None:
     """Open a leak for this step and add its waves to those arriving at its reach's ends.
 
     Nodes each take half a reach's friction, and the skew is the resistance that belongs on the leak's
@@ -346,7 +346,7 @@ def _leak(line: Line, work: Work, at: _Layout, step: int, leak: int) -> None:
 
 
 @inline_kernel
-def _drag(line: Line, work: Work, at: _Layout, node: int, left: int, right: int) -> Bundle:
+def _drag(line: GriddedLine, work: Work, at: _Layout, node: int, left: int, right: int) -> Bundle:
     """A node's head loss beyond what its admittance holds: the bend in friction, and the unsteady part."""
     row, flow = work.table[np.uint64(node)], work.state[np.uint64(at.flows + node)]
     drag = row[_LEFT_BEND] * _curved(line.curvature, left, flow, line.flow_span)[0]
@@ -359,7 +359,7 @@ def _drag(line: Line, work: Work, at: _Layout, node: int, left: int, right: int)
 
 
 @inline_kernel
-def _set_flow(line: Line, work: Work, at: _Layout, node: int, flow: Bundle) -> None:
+def _set_flow(line: GriddedLine, work: Work, at: _Layout, node: int, flow: Bundle) -> None:
     row, state = work.table[np.uint64(node)], work.state
     change, state[np.uint64(at.flows + node)] = flow - state[np.uint64(at.flows + node)], flow
     if len(line.memory_gain):
@@ -371,7 +371,7 @@ def _set_flow(line: Line, work: Work, at: _Layout, node: int, flow: Bundle) -> N
 
 
 @inline_kernel
-def _recoil(line: Line, work: Work, at: _Layout, node: int) -> Bundle:
+def _recoil(line: GriddedLine, work: Work, at: _Layout, node: int) -> Bundle:
     """The flow that a strained wall would give back at no head."""
     flow = bundle(0.0)
     for term in range(TERMS if len(line.creep_gain) else 0):
@@ -380,14 +380,14 @@ def _recoil(line: Line, work: Work, at: _Layout, node: int) -> Bundle:
 
 
 @inline_kernel
-def _strain(line: Line, state: Bundles, at: _Layout, node: int, head: Bundle) -> None:
+def _strain(line: GriddedLine, state: Bundles, at: _Layout, node: int, head: Bundle) -> None:
     for term in range(TERMS if len(line.creep_gain) else 0):
         index = at.strains + node * TERMS + term
         state[index] += line.creep_rate[term] * (head - state[index])
 
 
 @inline_kernel
-def _cross_legs(line: Line, work: Work, at: _Layout) -> None:
+def _cross_legs(line: GriddedLine, work: Work, at: _Layout) -> None:
     """Solve each node within a leg for its flow from the arriving waves, and send waves on."""
     _, state, table = work
     for leg in range(len(line.legs) - 1):
@@ -408,7 +408,7 @@ def _cross_legs(line: Line, work: Work, at: _Layout) -> None:
 
 
 @inline_kernel
-def _cross_sites(line: Line, work: Work, at: _Layout) -> None:
+def _cross_sites(line: GriddedLine, work: Work, at: _Layout) -> None:
     """Join the nodes on the two sides of each site by its elements' laws. Beyond an end, all is still."""
     own, state, table = work
     last, coefficients = len(line.legs) - 1, ZONE_COLUMNS + 2 * line.zones.shape[1]
@@ -457,7 +457,7 @@ def _cross_sites(line: Line, work: Work, at: _Layout) -> None:
 
 
 @inline_kernel
-def _step(line: Line, work: Work, at: _Layout, step: int) -> None:
+def _step(line: GriddedLine, work: Work, at: _Layout, step: int) -> None:
     _, state, table = work
     for reach in range(len(line.delay)):
         index, node = at.now + line.tap[reach] * at.width + 2 * reach, np.uint64(line.node[reach])
@@ -470,7 +470,7 @@ def _step(line: Line, work: Work, at: _Layout, step: int) -> None:
 
 
 @inline_kernel
-def _sensed(line: Line, work: Work, at: _Layout, taps: Taps, sensor: int, age: float) -> Bundle:
+def _sensed(line: GriddedLine, work: Work, at: _Layout, taps: Taps, sensor: int, age: float) -> Bundle:
     """What an exact sensor read `age` steps ago."""
     own, state, table = work
     place, drawn, count = taps.place[sensor], bundle(0.0), len(line.delay)
@@ -507,7 +507,7 @@ def _sensed(line: Line, work: Work, at: _Layout, taps: Taps, sensor: int, age: f
 
 @in_place_kernel
 def advance(
-    line: Line,
+    line: GriddedLine,
     room: Work,
     taps: Taps,
     readings: Observations,
@@ -551,7 +551,7 @@ def advance(
 
 @in_place_kernel
 def observe(
-    line: Line,
+    line: GriddedLine,
     room: Work,
     taps: Taps,
     parameters: Floats,

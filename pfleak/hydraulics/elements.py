@@ -26,7 +26,7 @@ class Law(Enum):
     SHUNT = "shunt"
 
 
-class Kind(NamedTuple):
+class ElementKind(NamedTuple):
     """A kind of element: its law, and its coefficient's usual value, spread and bounds."""
 
     law: Law
@@ -37,10 +37,10 @@ class Kind(NamedTuple):
 
 
 KINDS = {
-    "end": Kind(Law.SERIES, 1.0, 1.0, 0.0, 2.0),
-    "pump": Kind(Law.SERIES, 0.7, 0.4, 0.0, 1.0),
-    "valve": Kind(Law.SERIES, 0.6, 0.5, 0.0, 1.0),
-    "branch": Kind(Law.SHUNT, 0.2, 1.0, 0.0, 20.0),
+    "end": ElementKind(Law.SERIES, 1.0, 1.0, 0.0, 2.0),
+    "pump": ElementKind(Law.SERIES, 0.7, 0.4, 0.0, 1.0),
+    "valve": ElementKind(Law.SERIES, 0.6, 0.5, 0.0, 1.0),
+    "branch": ElementKind(Law.SHUNT, 0.2, 1.0, 0.0, 20.0),
 }
 
 

@@ -10,7 +10,7 @@ from pfleak.arrays import Bools, Floats
 from pfleak.hydraulics.chain import Chain
 from pfleak.hydraulics.elements import Law
 from pfleak.hydraulics.friction import LAMINAR_LIMIT, TURBULENT_LIMIT
-from pfleak.records.traces import Probes
+from pfleak.signals.traces import Probes
 
 _NUDGE = 1e-4  # m/s, for the slope of friction
 _REYNOLDS_ERROR = 0.15  # about what an unmeasured temperature does to viscosity

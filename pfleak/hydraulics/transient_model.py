@@ -13,7 +13,7 @@ from pfleak.hydraulics.characteristics import (
     SHUNT_AFTER,
     SHUNT_BEFORE,
     TERMS,
-    Line,
+    GriddedLine,
     Observations,
     Taps,
     Work,
@@ -25,7 +25,7 @@ from pfleak.hydraulics.reaches import Reaches
 from pfleak.hydraulics.steady import SteadyState
 from pfleak.hydraulics.time_scales import TimeScales
 from pfleak.hydraulics.unsteady_friction import fewer_terms, memory_coefficients
-from pfleak.records.traces import Probes
+from pfleak.signals.traces import Probes
 
 NEVER = 1e12  # seconds; the closing time of a leak that stays open
 _TABLE_POINTS = 1025
@@ -171,7 +171,7 @@ class TransientModel:
     def _room(self, lanes: Floats, states: Floats) -> Work:
         return Work.room(self.line, lanes.shape[-1], states.shape[-1])
 
-    def _built(self, flow_span: float, zones: Sequence[float], unsteady: bool) -> Line:
+    def _built(self, flow_span: float, zones: Sequence[float], unsteady: bool) -> GriddedLine:
         steady, chain, reaches = self.steady, self.steady.chain, self.reaches
         junctions, count = reaches.junctions, len(reaches.taps)
         inertia, storage = np.diff(chain.integral(np.array([chain.inertia, chain.storage]), junctions))
@@ -188,7 +188,7 @@ class TransientModel:
         by_zone = np.diff(np.clip(junctions[:, None], [-np.inf, *zones], [*zones, np.inf]), axis=0)
         lengths = self._node_lengths(node)
         memory = self._friction_memory(lengths) if unsteady else (np.zeros((0, TERMS)),) * 2
-        return Line(
+        return GriddedLine(
             reaches.legs,
             node,
             reaches.delays,

@@ -12,17 +12,23 @@ from typing import NamedTuple
 import numpy as np
 
 from pfleak.arrays import Floats
+from pfleak.events import LASTING_FAULTS, OPERATIONS, Event
+from pfleak.hydraulics.slack import is_slack
 from pfleak.hydraulics.time_scales import TimeScales
+from pfleak.identification.frozen_liquid import FrozenLiquid
+from pfleak.identification.steady_fit import (
+    FRICTION_SHARE,
+    OFFSET_SHARE,
+    fit_steady,
+    liquid_errors,
+    part_means,
+)
 from pfleak.learning.spans import by_span_and_product, hydraulic_sensors, span_covariance, span_edges
 from pfleak.pipeline.calibration import CORRELATED, DRIFT, FOULING
 from pfleak.pipeline.pipeline import Pipeline
-from pfleak.preparation.events import LASTING_FAULTS, OPERATIONS, Event
-from pfleak.preparation.frozen_liquid import FrozenLiquid
 from pfleak.preparation.screening import SoundRecord, between, sensor_noise
-from pfleak.preparation.slack import is_slack
-from pfleak.preparation.steady_fit import FRICTION_SHARE, OFFSET_SHARE, fit_steady, liquid_errors, part_means
 from pfleak.records.dates import DAY
-from pfleak.records.traces import Period, Probes
+from pfleak.signals.traces import Period, Probes
 from pfleak.tracking.model import GAUGE_GAIN, METER_GAIN
 
 _CALMS, _LONGEST = 12, 1800.0  # in one part of an archive; and seconds of each
@@ -54,7 +60,7 @@ class Calm(NamedTuple):
     errors: Floats
 
 
-class Levels(NamedTuple):
+class LevelBelief(NamedTuple):
     """The mean and covariance of every sensor's zero, then its gain less 1, then each friction less 1."""
 
     mean: Floats
@@ -118,7 +124,7 @@ def _calm(sound: SoundRecord, first: float, last: float) -> Calm | None:
     )
 
 
-def learn_levels(pipeline: Pipeline, calms: Sequence[Calm], events: Sequence[Event]) -> Levels:
+def learn_levels(pipeline: Pipeline, calms: Sequence[Calm], events: Sequence[Event]) -> LevelBelief:
     """A filter runs for each of the misfits, side by side, and the likeliest counts."""
     sensors = hydraulic_sensors(pipeline)
     columns, count = [sensor.column for sensor in sensors], len(sensors)
@@ -151,7 +157,7 @@ def learn_levels(pipeline: Pipeline, calms: Sequence[Calm], events: Sequence[Eve
         mean, covariance = mean + gains @ innovations, covariance - gains @ shared
         covariance = (covariance + covariance.mT) / 2
     best = cost.argmin()
-    return Levels(mean[best, :, 0], covariance[best], float(_MISFITS[best]))
+    return LevelBelief(mean[best, :, 0], covariance[best], float(_MISFITS[best]))
 
 
 def _unexplained_by(responses: Floats, scales: Floats) -> Floats:

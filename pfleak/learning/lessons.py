@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pfleak.arrays import Floats
+from pfleak.events import Event
 from pfleak.hydraulics.time_scales import TimeScales
 from pfleak.learning.calms import Calm, calms_in, learn_levels, unevenness_of
 from pfleak.learning.manoeuvres import Manoeuvre, Waves, learn_waves, manoeuvres_in
@@ -21,10 +22,9 @@ from pfleak.learning.spans import (
 )
 from pfleak.pipeline.calibration import Calibration, Instrument, Learnt, Span
 from pfleak.pipeline.pipeline import Pipeline, with_calibration
-from pfleak.preparation.events import Event
 from pfleak.preparation.screening import screened
 from pfleak.records.record import Record
-from pfleak.records.traces import Period
+from pfleak.signals.traces import Period
 
 _LAG_ERROR = 0.1  # of a damping: how late it makes a front depends on that front's shape
 _LEAST_DELAY_ERROR = 0.05  # of a period: what the model's own grid may do to every manoeuvre alike

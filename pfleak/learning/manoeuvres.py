@@ -12,7 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pfleak.arrays import Floats
+from pfleak.events import OPERATIONS
 from pfleak.hydraulics.time_scales import TimeScales
+from pfleak.identification.steady_fit import FRICTION_SHARE
+from pfleak.identification.zones import Zones
 from pfleak.learning.spans import (
     SPEED_ERRORS,
     by_span_and_product,
@@ -32,12 +35,9 @@ from pfleak.methods.pf.explanations import with_delays
 from pfleak.methods.pf.stages import SEARCH_TOLERANCE, fitted
 from pfleak.pipeline.calibration import Learnt
 from pfleak.pipeline.pipeline import Pipeline
-from pfleak.preparation.events import OPERATIONS
 from pfleak.preparation.screening import SoundRecord
-from pfleak.preparation.steady_fit import FRICTION_SHARE
 from pfleak.preparation.window import UPSET, Window, window_of
-from pfleak.preparation.zones import Zones
-from pfleak.records.traces import Period
+from pfleak.signals.traces import Period
 
 _SAMPLES = 30  # before a manoeuvre, and twice as many after it, beyond the line's own settling
 _LEAST_WAVE = 20.0  # in the best sensor's noise

@@ -11,7 +11,7 @@ from pfleak.hydraulics.line_fill import NEARBY
 from pfleak.pipeline.calibration import Calibration, Instrument, Learnt, Span
 from pfleak.pipeline.pipeline import Pipeline, product_shares
 from pfleak.pipeline.sensors import Sensor
-from pfleak.records.traces import is_hydraulic
+from pfleak.signals.traces import is_hydraulic
 
 # Standard errors of the file's wave speed: along the whole line, in one span, and in one product.
 SPEED_ERRORS = 0.03, 0.02, 0.02

@@ -10,11 +10,11 @@ import numpy as np
 
 from pfleak import __version__
 from pfleak.arrays import median
+from pfleak.events import LASTING_FAULTS, OPERATIONS, Event
 from pfleak.methods.plain import FrozenMapping
 from pfleak.pipeline.pipeline import Pipeline
-from pfleak.preparation.events import LASTING_FAULTS, OPERATIONS, Event
 from pfleak.records.record import Record
-from pfleak.records.traces import Period, Trace
+from pfleak.signals.traces import Period, Trace
 
 # Levels are taken this near a leak. Further off, drift and a changing liquid would pass for its effect.
 _NEAR_SAMPLES, _NEAR_TRANSITS = 1000, 20

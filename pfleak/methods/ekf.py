@@ -14,7 +14,6 @@ import numpy as np
 
 from pfleak.arrays import Floats
 from pfleak.detection.standing_leak import standing_flow
-from pfleak.detection.survey import survey
 from pfleak.errors import MethodError
 from pfleak.estimation.least_squares import Fit, Prior, linearised
 from pfleak.estimation.profile import Z95
@@ -38,11 +37,8 @@ from pfleak.methods.slow_response import (
     refuse_wrong_onset,
     too_briefly,
 )
-from pfleak.pipeline.pipeline import Pipeline
 from pfleak.preparation.screening import SoundRecord
 from pfleak.preparation.window import Alarm, Window, alarm_of, flow_guess, leak_groups, window_of
-from pfleak.records.record import Record
-from pfleak.records.traces import traces
 from pfleak.settings import require_number
 from pfleak.signals.noise import long_run_variance
 
@@ -55,27 +51,21 @@ _WIDEST_RINGING = 0.1  # Of the span: where waves ring on, a wider interval no l
 
 
 def ekf(
-    record: Record,
-    pipeline: Pipeline,
+    sound: SoundRecord,
     *,
     drift: float = 0.1,
     onset: float | None = None,
-    baseline: Record | None = None,
+    baseline: SoundRecord | None = None,
 ) -> Result:
     """Locate the first leak from the line's slow response, once its waves have faded.
 
     Args:
-        record: With pressure and flow at two places. Further sensors are used if there are any.
-        pipeline: The line.
+        sound: With pressure and flow at two places. Further sensors are used if there are any.
         drift: How far λ may wander while the leak is open, as a share of itself.
         onset: Seconds from the first sample, in place of the detector's.
         baseline: A leak-free record of the same line, for a record that leaks from its start.
     """
     require_number("drift", drift, 0, 10)
-    require("ekf", traces(record, pipeline))
-    if onset is not None:
-        require_number("onset", onset, 0, record.duration)
-    sound = survey(record, pipeline)
     require("ekf", sound.traces)
     whole, warnings = window_of(sound), list(sound.warnings)
     nothing = Result(detected=False, warnings=tuple(warnings), evidence=tuple(reading_panels(whole)))
@@ -106,13 +96,13 @@ def ekf(
 
 
 def _first_leak(
-    sound: SoundRecord, whole: Window, onset: float | None, baseline: Record | None
+    sound: SoundRecord, whole: Window, onset: float | None, baseline: SoundRecord | None
 ) -> tuple[Window, Alarm] | None:
     """The window in which only the first leak is open, up to its closing."""
     steps = [alarm_of(leak, whole) for leak in sound.steps]
     if baseline is not None and not onset:
         start = window_of(sound, last=steps[0].onset if steps else math.inf)
-        reference = baseline_window(survey(baseline, sound.pipeline), start)
+        reference = baseline_window(baseline, start)
         if flow := standing_flow(sound, start, reference):
             return standing_window(start, reference, flow)
     elif onset == 0:

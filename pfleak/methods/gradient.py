@@ -7,7 +7,6 @@ from functools import partial
 
 import numpy as np
 
-from pfleak.detection.survey import survey
 from pfleak.methods.classic.calms import calms_around
 from pfleak.methods.classic.each_leak import Attempt, place_leaks, positive_setting
 from pfleak.methods.classic.increments import BLOCKS, Increment, increments
@@ -15,11 +14,9 @@ from pfleak.methods.classic.intervals import Place, Undetermined, candidates, is
 from pfleak.methods.classic.kink import Kink
 from pfleak.methods.classic.panels import pressure_panel
 from pfleak.methods.evidence import DISTANCE_LABEL, HEAD_CHANGE_LABEL, Panel, Series
-from pfleak.methods.needs import require
 from pfleak.methods.result import Result
 from pfleak.pipeline.pipeline import Pipeline
-from pfleak.records.record import Record
-from pfleak.records.traces import traces
+from pfleak.preparation.screening import SoundRecord
 from pfleak.settings import require_choice
 
 VARIANTS = {"regression": Kink.by_regression, "pairs": Kink.by_pairs}
@@ -30,8 +27,7 @@ _DRAWN_EVERY = 10  # candidates: still finer than a chart shows
 
 
 def gradient(
-    record: Record,
-    pipeline: Pipeline,
+    sound: SoundRecord,
     *,
     variant: str = "regression",
     settling_time: float | str | None = None,
@@ -39,8 +35,6 @@ def gradient(
     """Locate leaks from steady heads before and after, so that sensor offsets and elevation cancel.
 
     Args:
-        record: The sensors' samples.
-        pipeline: The line.
         variant: "regression" fits both lines to every increment; "pairs" averages the slopes between all
             pairs of pressure sensors on each side.
         settling_time: How long the line takes to steady after a change; by default from its length,
@@ -48,9 +42,8 @@ def gradient(
     """
     require_choice("variant", variant, VARIANTS)
     settling = positive_setting("settling_time", settling_time, "s")
-    require("gradient", traces(record, pipeline))
     place = partial(_place, variant=variant, settling=settling)
-    return place_leaks(survey(record, pipeline), place, {"variant": variant})
+    return place_leaks(sound, place, {"variant": variant})
 
 
 def _place(attempt: Attempt, variant: str, settling: float | None) -> None:

@@ -13,34 +13,34 @@ from typing import Any
 import numpy as np
 
 from pfleak.arrays import median
+from pfleak.checks.calibrated_line import calibrated
+from pfleak.checks.meter_mixup import MeterMixup
+from pfleak.checks.plausibility import check_plausibility
+from pfleak.checks.time_axis import check_time_axis
 from pfleak.detection.detector import FALSE_ALARMS_PER_YEAR
-from pfleak.detection.survey import DetectorRun, monitored, with_run
+from pfleak.detection.survey import DetectorRun, monitored
 from pfleak.detection.swapped_meters import swap_evidence, swap_warning
-from pfleak.detection.unwatched import is_dead, is_mostly_still, unwatched_in
+from pfleak.detection.unwatched import blindness_of, is_dead, is_mostly_still
 from pfleak.errors import FitError, MethodError, SettingError, suggestion
 from pfleak.methods.classic.each_leak import unplaced
 from pfleak.methods.classic.panels import sensor_panels
 from pfleak.methods.context import context_of
 from pfleak.methods.evidence import coverage
-from pfleak.methods.needs import NEEDS
+from pfleak.methods.needs import NEEDS, require
 from pfleak.methods.result import Result
-from pfleak.methods.verdict import cannot_tell, is_blind, unwatched_result, with_verdict
+from pfleak.methods.verdict import cannot_tell, with_verdict
 from pfleak.methods.volume import with_volume
 from pfleak.pipeline.calibration import CalibrationLike, as_calibration
 from pfleak.pipeline.pipeline import Pipeline, PipelineLike, as_pipeline, with_calibration, without_sensors
-from pfleak.preparation.bad_readings import without_bad_readings
-from pfleak.preparation.calibrated_line import calibrated
-from pfleak.preparation.meter_mixup import MeterMixup
-from pfleak.preparation.plausibility import check_plausibility
 from pfleak.preparation.screening import screened
-from pfleak.preparation.time_axis import check_time_axis
 from pfleak.records.moments import seconds_from
 from pfleak.records.read import read
 from pfleak.records.record import Record
 from pfleak.records.request import READ_OPTIONS
-from pfleak.records.traces import Trace, traces
-from pfleak.settings import require_choice, require_count, worker_count
+from pfleak.settings import require_choice, require_count, require_number, worker_count
+from pfleak.signals.bad_readings import without_bad_readings
 from pfleak.signals.compressed import SUFFIX, CompressedRecord
+from pfleak.signals.traces import Trace, traces
 from pfleak.tracking.resting import with_inferred_ends
 
 Method = Callable[..., Result]
@@ -88,15 +88,14 @@ def locate(
     require_count("seed", seed, 0)
     worker_count(n_jobs)
     read_options = {key: options.pop(key) for key in READ_OPTIONS if key in options}
-    accepted = accepted_options(method_function(method), method_name(method), options)
+    accepted = accepted_options(method, options)
     options |= {key: value for key, value in (("seed", seed), ("n_jobs", n_jobs)) if key in accepted}
 
     line = without_sensors(as_pipeline(pipeline), exclude)
     known = as_calibration(calibration, line.to_dict())
-    # A record of its own, in case a method that was given a run calls this with another pipeline.
-    record = replace(_record(data, line, read_options))
+    record = as_record(data, line, read_options)
     if options.get("baseline") is not None:
-        options["baseline"] = _record(options["baseline"], line, read_options)
+        options["baseline"] = as_record(options["baseline"], line, read_options)
     if options.get("onset") is not None and not isinstance(options["onset"], Real):
         options["onset"] = seconds_from(record.start, options["onset"], "onset")
     line, doubts = calibrated(line, known, record)
@@ -110,9 +109,10 @@ def locate_in(
     method: str | Method,
     options: dict[str, Any],
     run: DetectorRun | None = None,
+    baseline_run: DetectorRun | None = None,
 ) -> Result:
-    """`locate` on inputs that are already read. Given the detector's `run`, it makes none of its own."""
-    function, name = method_function(method), method_name(method)
+    """`locate` on inputs that are already read. Given the detector's runs, it makes none of its own."""
+    name = method_name(method)
     raw, record = record, record if is_dead(record, line) else without_bad_readings(record, line)
     line, inferred = with_inferred_ends(line, record)
     warnings, mixup = [*record.warnings, *inferred], None
@@ -127,9 +127,14 @@ def locate_in(
     if mixup and baseline is None and options.get("onset") != 0:
         result, events = cannot_tell(mixup), []
     else:
-        rate = (options if name in METHODS else {}).get("false_alarms_per_year", FALSE_ALARMS_PER_YEAR)
+        rate = (options if isinstance(method, str) else {}).get(
+            "false_alarms_per_year", FALSE_ALARMS_PER_YEAR
+        )
         run = run or monitored(raw, line, rate)
-        result, events = _answer(function, name, with_run(record, run), raw, line, rate, options), run.events
+        if baseline is not None and isinstance(method, str):
+            earlier = baseline_run or monitored(baseline, line, rate)
+            options = options | {"baseline": screened(baseline, line, earlier.events)}
+        result, events = _answer(method, record, raw, line, run, rate, options), run.events
     found, undecided = traces(record, line), result.verdict == "cannot tell"
     reason = result.warnings[:1] if undecided else ()
     warnings = [*reason, *warnings, *result.warnings, *_about_unmetered_branches(result, found, line, record)]
@@ -184,34 +189,40 @@ def _checks(record: Record, pipeline: Pipeline) -> list[str]:
 
 
 def _answer(
-    function: Method,
-    name: str,
+    method: str | Method,
     record: Record,
     raw: Record,
     line: Pipeline,
+    run: DetectorRun,
     rate: float,
     options: dict[str, Any],
 ) -> Result:
     """The method's result, as far as the detector finds the record fit to give one."""
-    own = name not in METHODS
-    run, has_baseline = monitored(record, line, rate), options.get("baseline") is not None
-    unwatched = unwatched_in(raw, line, run)
-    if is_dead(record, line) and not has_baseline:
-        return unwatched_result(record, unwatched)
-    if warning := swap_warning(line, [swap_evidence(record, line, rate)]):
+    name, has_baseline = method_name(method), options.get("baseline") is not None
+    dead = is_dead(record, line)
+    blindness = blindness_of(record if dead else raw, line, run)
+    if dead and blindness.reason and not has_baseline:
+        return cannot_tell(blindness.reason)
+    if warning := swap_warning(line, [swap_evidence(record, line, rate, run)]):
         return cannot_tell(warning)
-    alarms, part = [event for event in run.events if event.kind == "leak"], record
+    alarms, part, events = [event for event in run.events if event.kind == "leak"], record, run.events
     # Neither the user's own method nor a given onset works through the alarms.
-    if left := [] if own or options.get("onset") is not None else alarms[_MOST_PLACED:]:
+    if left := [] if callable(method) or options.get("onset") is not None else alarms[_MOST_PLACED:]:
         last = (alarms[_MOST_PLACED - 1].onset + left[0].onset) / 2
-        part = with_run(record.between(0, last), DetectorRun([e for e in run.events if e.onset < last]))
+        part, events = record.between(0, last), [event for event in events if event.onset < last]
 
     try:
-        result = function(part, line, **options)
+        if callable(method):
+            result = method(record, line, **options)
+        else:
+            require(method, traces(part, line))
+            if options.get("onset") is not None:
+                require_number("onset", options["onset"], 0, record.duration)
+            result = method_function(method)(screened(part, line, events), **options)
     except (MethodError, FitError):
-        if alarms or not is_blind(record, line, unwatched):
+        if alarms or not blindness.reason:
             raise
-        return unwatched_result(record, unwatched)
+        return cannot_tell(blindness.reason)
     if not isinstance(result, Result):
         raise MethodError(f"Method {name!r} returned a {type(result).__name__}. Return a pfleak.Result.")
     if left and result.detected:
@@ -222,12 +233,17 @@ def _answer(
         leaks = (*result.leaks, *map(unplaced, left))
         result = replace(result, leaks=leaks, warnings=(warning, *result.warnings))
     # A closure test looks for old leaks, of which the alarm's threshold says nothing.
-    return with_verdict(result, record, line, None if name == "reflection" else run, unwatched, has_baseline)
+    return with_verdict(result, record, line, None if name == "reflection" else run, blindness, has_baseline)
 
 
-def accepted_options(function: Method, name: str, given: Collection[str]) -> list[str]:
-    """The options that `function` declares. Any other in `given` is an error, unless it takes them all."""
-    parameters = list(inspect.signature(function).parameters.values())[2:]
+def option_parameters(method: str | Method) -> list[inspect.Parameter]:
+    """Those after the inputs: a record and a pipeline for the user's own method, a `SoundRecord` for ours."""
+    return list(inspect.signature(method_function(method)).parameters.values())[1 + callable(method) :]
+
+
+def accepted_options(method: str | Method, given: Collection[str] = ()) -> list[str]:
+    """The options that a method declares. Any other in `given` is an error, unless it takes them all."""
+    name, parameters = method_name(method), option_parameters(method)
     accepted = [parameter.name for parameter in parameters]
     if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
         for key in given:
@@ -237,7 +253,8 @@ def accepted_options(function: Method, name: str, given: Collection[str]) -> lis
     return accepted
 
 
-def _record(data: Any, pipeline: Pipeline, read_options: dict[str, Any]) -> Record:
+def as_record(data: Any, pipeline: Pipeline, read_options: dict[str, Any]) -> Record:
+    """`read`, which here takes compressed records too."""
     if isinstance(data, str | os.PathLike) and os.fspath(data).lower().endswith(SUFFIX):
         data = CompressedRecord.load(data)
     if isinstance(data, CompressedRecord):

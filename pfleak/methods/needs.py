@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from pfleak.errors import MethodError
-from pfleak.records.traces import Trace
+from pfleak.signals.traces import Trace
 
 
 class Need(NamedTuple):

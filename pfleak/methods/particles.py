@@ -7,7 +7,7 @@ import numpy as np
 from pfleak.arrays import Floats
 
 COLUMNS = ("position", "leak_flow", "orifice_coefficient", "weight")
-Particles = tuple[tuple[float | None, ...], ...]
+ParticleRows = tuple[tuple[float | None, ...], ...]
 
 _TAIL = 0.025
 _APART = 1.5  # times the width of the narrower side: a gap with next to no weight that parts two peaks
@@ -22,14 +22,16 @@ class Stretch(NamedTuple):
     probability: float
 
 
-def particles_of(positions: Floats, flows: Floats, coefficients: Floats | None, weights: Floats) -> Particles:
+def particles_of(
+    positions: Floats, flows: Floats, coefficients: Floats | None, weights: Floats
+) -> ParticleRows:
     """In order along the line, with weights that sum to 1."""
     known = np.full(len(flows), np.nan) if coefficients is None else coefficients
     table = np.column_stack([positions, flows, known, weights / weights.sum()])[positions.argsort()]
     return tuple(map(tuple, np.where(np.isfinite(table), table, np.array(None)).tolist()))
 
 
-def stretches_of(particles: Particles) -> list[Stretch]:
+def stretches_of(particles: ParticleRows) -> list[Stretch]:
     """The peaks, the likeliest first.
 
     >>> near = [(place, 1.0, None, 0.07) for place in range(100, 110)]

@@ -12,7 +12,7 @@ from pfleak.errors import RecordError
 from pfleak.files import require_format_version, write_text
 from pfleak.methods.context import Context
 from pfleak.methods.evidence import Coverage, Panel, Series
-from pfleak.methods.particles import COLUMNS, Particles
+from pfleak.methods.particles import COLUMNS, ParticleRows
 from pfleak.methods.plain import FrozenMapping, finite, finite_pair, jsonable
 from pfleak.pipeline.pipeline import Pipeline
 from pfleak.pipeline.route import length_warnings, point_at
@@ -60,7 +60,7 @@ class Leak:
     error_budget: Mapping[str, float] | None = field(default=None, compare=False)
     volume: float | None = None
     volume_interval: tuple[float, float] | None = None
-    particles: Particles | None = field(default=None, compare=False, repr=False)
+    particles: ParticleRows | None = field(default=None, compare=False, repr=False)
 
     def __post_init__(self) -> None:
         values = vars(self)

@@ -11,15 +11,15 @@ from pfleak.arrays import Floats
 from pfleak.estimation.profile import Z95
 from pfleak.hydraulics.chain import Chain
 from pfleak.hydraulics.line_fill import LineFill
+from pfleak.hydraulics.slack import is_slack
 from pfleak.hydraulics.steady import AT_REST, stations_passed
 from pfleak.methods.result import Leak
 from pfleak.pipeline.pipeline import Pipeline
-from pfleak.preparation.slack import is_slack
-from pfleak.records.traces import Period, Trace
+from pfleak.records.hold import HEARTBEAT
+from pfleak.signals.traces import Period, Trace
 
 _KNOTS, _HALVINGS = 2000, 18
 _SILENT = 30.0  # of a gauge's usual waits, or a historian's heartbeat: it has failed, and is not just steady
-_HEARTBEAT = 900.0
 _HEAD_ERROR = 0.003  # of the pressure that drove it: a gauge's zero, and the survey of the elevation
 _LAW_ERROR = 0.05  # of a change in the flow: no real hole follows the root exactly, and no line is steady
 _DRAINED = 0.02  # of the pressure that drove it
@@ -128,7 +128,7 @@ def hole_of(leak: Leak, line: Pipeline, traces: Sequence[Trace], last: float) ->
 
 def _most_lost(line: Pipeline, traces: Sequence[Trace], time: Floats) -> Floats:
     """At each time, the most flow that the meters and the line pack allow; infinite if they cannot tell."""
-    alive = [trace for trace in traces if trace.time[-1] > time[-1] - _HEARTBEAT - _SILENT * trace.period]
+    alive = [trace for trace in traces if trace.time[-1] > time[-1] - HEARTBEAT - _SILENT * trace.period]
     meters, gauges = ([trace for trace in alive if trace.kind == kind] for kind in ("flow", "head"))
     if len(meters) < 2 or not gauges or line.branches or time[0] == time[-1]:
         return np.full(len(time), np.inf)
@@ -159,7 +159,7 @@ class _Sides:
         for gauge in sorted(gauges, key=lambda gauge: -abs(gauge.position - position)):
             after = np.clip(gauge.time.searchsorted(time), 0, len(gauge.time) - 1)
             wait = np.minimum(np.abs(gauge.time[after] - time), np.abs(gauge.time[after - 1] - time))
-            works = wait < (_HEARTBEAT if gauge.scan else _SILENT * gauge.period)
+            works = wait < (HEARTBEAT if gauge.scan else _SILENT * gauge.period)
             side = int(gauge.position > position)
             works |= np.isnan(self._heads[side])  # A stale reading is better than none.
             self._heads[side, works] = np.interp(time[works], gauge.time, gauge.values)

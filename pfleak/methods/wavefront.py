@@ -2,29 +2,22 @@
 
 from functools import partial
 
-from pfleak.detection.survey import survey
 from pfleak.methods.classic.arrivals import PICKERS, plausible_vee, vee_panel, vouched_place
 from pfleak.methods.classic.each_leak import Attempt, place_leaks
 from pfleak.methods.classic.wave_speed import MEASURED_SPEED_ERROR, Slowness, mean_speed
-from pfleak.methods.needs import require
 from pfleak.methods.result import Result
-from pfleak.pipeline.pipeline import Pipeline
-from pfleak.records.record import Record
-from pfleak.records.traces import traces
+from pfleak.preparation.screening import SoundRecord
 from pfleak.settings import require_choice
 
 
-def wavefront(record: Record, pipeline: Pipeline, *, picker: str = "gaussian") -> Result:
+def wavefront(sound: SoundRecord, *, picker: str = "gaussian") -> Result:
     """Locate leaks by robust regression of the wave's arrival at four or more pressure sensors.
 
     Args:
-        record: The sensors' samples.
-        pipeline: The line.
         picker: How edges are timed: "gaussian" or "threshold", as for `npw`.
     """
     require_choice("picker", picker, PICKERS)
-    require("wavefront", traces(record, pipeline))
-    return place_leaks(survey(record, pipeline), partial(_place, picker=picker), {"picker": picker})
+    return place_leaks(sound, partial(_place, picker=picker), {"picker": picker})
 
 
 def _place(attempt: Attempt, picker: str) -> None:

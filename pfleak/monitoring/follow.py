@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from pfleak.errors import PfleakError, SettingError
+from pfleak.events import Event
 from pfleak.methods.live.monitor import Monitor
 from pfleak.monitoring.notes import Notes
 from pfleak.monitoring.numbering import Report, as_event
@@ -18,7 +19,6 @@ from pfleak.monitoring.rows import RowReader
 from pfleak.monitoring.sources import Bookmark, Source, open_source
 from pfleak.monitoring.state import StateFile
 from pfleak.pipeline.pipeline import Pipeline, PipelineLike, as_pipeline
-from pfleak.preparation.events import Event
 from pfleak.records.request import READ_OPTIONS, Options
 from pfleak.settings import require_choice, require_number
 

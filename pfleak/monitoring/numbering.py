@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from datetime import datetime
 from typing import Any
 
-from pfleak.preparation.events import Event
+from pfleak.events import Event
 
 Report = dict[str, Any]  # an `Event` as JSON values
 

@@ -16,13 +16,13 @@ from pfleak.detection.swapped_meters import (
     swap_evidence,
     swap_warning,
 )
+from pfleak.events import Event
 from pfleak.methods.live.monitor import Monitor, lookout_of
 from pfleak.methods.plain import jsonable
 from pfleak.monitoring.notes import Notes
 from pfleak.monitoring.numbering import Numbering, Report
 from pfleak.monitoring.recent import RecentSamples
 from pfleak.pipeline.pipeline import Pipeline, without_sensors
-from pfleak.preparation.events import Event
 from pfleak.records.record import Record
 
 _REVIEWED = 0.25  # of the kept samples: an event that began earlier is settled

@@ -19,7 +19,7 @@ _VELOCITY = 1.0
 
 
 @dataclass(frozen=True)
-class Run:
+class NetworkRoute:
     """A route through a network.
 
     Attributes:
@@ -49,7 +49,9 @@ class Run:
         return table
 
 
-def read_run(path: str | os.PathLike[str], start: str, end: str, via: Sequence[str] | str = ()) -> Run:
+def read_run(
+    path: str | os.PathLike[str], start: str, end: str, via: Sequence[str] | str = ()
+) -> NetworkRoute:
     """The one route from `start` to `end` that passes the nodes or links `via`, in that order."""
     network = read_network(Path(path).expanduser())
     try:
@@ -59,7 +61,7 @@ def read_run(path: str | os.PathLike[str], start: str, end: str, via: Sequence[s
         raise PipelineError(f"{path}: {error}") from None
 
 
-def _run(network: Network, passed: list[Vertex], name: str) -> Run:
+def _run(network: Network, passed: list[Vertex], name: str) -> NetworkRoute:
     nodes, links = [network.nodes[n] for _, n in passed[::2]], [network.links[n] for _, n in passed[1::2]]
     fluid = {"density": _tidy(network.density), "kinematic_viscosity": _tidy(network.viscosity)}
     positions, sections, stations = {nodes[0].name: 0.0}, list[dict[str, Any]](), dict[float, Any]()
@@ -108,7 +110,7 @@ def _run(network: Network, passed: list[Vertex], name: str) -> Run:
     }
     if network.is_customary:
         tables["units"] = {"length": "ft"}
-    return Run(tables, positions, branches)
+    return NetworkRoute(tables, positions, branches)
 
 
 def _heights(nodes: Sequence[Node]) -> list[float]:

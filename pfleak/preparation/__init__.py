@@ -1,1 +1,1 @@
-"""What every method needs first, once: sound samples, steady levels, and the window around an event."""
+"""The samples that a method fits: screened, and cut to a window."""

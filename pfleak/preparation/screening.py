@@ -8,16 +8,16 @@ from functools import cached_property
 import numpy as np
 
 from pfleak.arrays import median
+from pfleak.events import LASTING_FAULTS, Event
 from pfleak.hydraulics.elements import between_ends, equipment, unseen_by_model
 from pfleak.hydraulics.line_fill import LineFill
+from pfleak.identification.liquid import follow_liquid
 from pfleak.pipeline.pipeline import Pipeline
-from pfleak.preparation.events import LASTING_FAULTS, Event
-from pfleak.preparation.liquid import follow_liquid
-from pfleak.preparation.thinned_tags import with_scan_periods
 from pfleak.records.record import Record
-from pfleak.records.traces import Trace, traces
 from pfleak.signals.noise import noise_level
 from pfleak.signals.spikes import without_spikes
+from pfleak.signals.thinned_tags import with_scan_periods
+from pfleak.signals.traces import Trace, traces
 
 FEWEST_SAMPLES = 4
 _FLICKER_SAMPLES = 30

@@ -9,18 +9,18 @@ from typing import NamedTuple
 import numpy as np
 
 from pfleak.arrays import Floats, median
+from pfleak.events import OPERATIONS, RUPTURE, Event
 from pfleak.hydraulics.elements import SITE_LENGTH
+from pfleak.hydraulics.slack import while_full
 from pfleak.hydraulics.steady import AT_REST, SteadyState
 from pfleak.hydraulics.time_scales import TimeScales
+from pfleak.identification.frozen_liquid import Drifts, FrozenLiquid
+from pfleak.identification.steady_fit import SteadyFit, fit_steady, steady_levels
+from pfleak.identification.zones import Zones, unevenness, zones_of
 from pfleak.pipeline.pipeline import Pipeline, calibration_of
 from pfleak.pipeline.sensors import Sensor
-from pfleak.preparation.events import OPERATIONS, RUPTURE, Event
-from pfleak.preparation.frozen_liquid import Drifts, FrozenLiquid
 from pfleak.preparation.screening import SoundRecord, between, sensor_noise
-from pfleak.preparation.slack import while_full
-from pfleak.preparation.steady_fit import SteadyFit, fit_steady, steady_levels
-from pfleak.preparation.zones import Zones, unevenness, zones_of
-from pfleak.records.traces import Probes, Trace
+from pfleak.signals.traces import Probes, Trace
 
 # Longer windows would add little but the drift of real instruments, or of a liquid that changes.
 _SAMPLES_BEFORE, _SAMPLES_AFTER, _SAMPLES_AFTER_CLOSING, _SAMPLES_AT_LEAST = 1000, 2000, 300, 200

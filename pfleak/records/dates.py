@@ -17,6 +17,7 @@ from pfleak.records.zone_names import ZoneNames
 MICROSECONDS = 1e6
 HOUR = 3600
 DAY = 24 * HOUR
+YEAR = 365.25 * DAY
 ZONE_STEP = 900 * MICROSECONDS  # Every zone is a whole number of these from UTC.
 
 _ISO = re.compile(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d:\d\d(?:\.\d{1,9})?(Z|[-+]\d\d(?::?\d\d)?)?")

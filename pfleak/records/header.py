@@ -7,7 +7,7 @@ from statistics import median
 
 from pfleak.records.names import UNIT, VALUE_NAME, folded, is_time_name, mentions_time
 from pfleak.records.request import Request
-from pfleak.records.table import NoTable, Row, check_width, is_value
+from pfleak.records.table import NoTable, TextRow, check_width, is_value
 
 HEAD_ROWS = 1000
 _BODY_ROWS = 9
@@ -26,7 +26,7 @@ class Header:
     zone: str = ""
 
 
-def find_header(rows: Sequence[Row], source: str, request: Request) -> Header:
+def find_header(rows: Sequence[TextRow], source: str, request: Request) -> Header:
     """Pick the names and units out of a table's first rows, past any titles and export details."""
     if len(rows) > 1 and _is_plain_header(rows[0], rows[1]):
         return Header([cell.strip() for cell in rows[0]], [], 1)
@@ -40,7 +40,7 @@ def find_header(rows: Sequence[Row], source: str, request: Request) -> Header:
     top = [row for row in rows[:first] if _filled_count(row)]
     above = [row for row in top if _filled_count(row) > 1]
     names = [f"column {index + 1}" for index in range(max(map(_extent, body)))]
-    units: Row = []
+    units: TextRow = []
     if above:
         names, units = _names_and_units(above, body)
     # In a long table, the sensors are in the rows, and a row above that names them is only a list.
@@ -55,7 +55,7 @@ def find_header(rows: Sequence[Row], source: str, request: Request) -> Header:
     return Header(names, [re.sub(r"^[\[(](.*)[\])]$", r"\1", unit.strip()) for unit in units], first, zone)
 
 
-def _names_and_units(above: Sequence[Row], body: Sequence[Row]) -> tuple[list[str], Row]:
+def _names_and_units(above: Sequence[TextRow], body: Sequence[TextRow]) -> tuple[list[str], TextRow]:
     named = [index for index, row in enumerate(above) if not is_units(row)] or [len(above) - 1]
 
     def over_units(index: int) -> bool:
@@ -77,15 +77,15 @@ def _names_and_units(above: Sequence[Row], body: Sequence[Row]) -> tuple[list[st
     return names, units
 
 
-def _sensor_count(row: Row, request: Request) -> int:
+def _sensor_count(row: TextRow, request: Request) -> int:
     return request.count_sensors([cell.strip() for cell in row])
 
 
-def _is_worded(row: Row) -> bool:
+def _is_worded(row: TextRow) -> bool:
     return any(cell.strip()[:1].isalpha() for cell in row)
 
 
-def _overlaid(names: list[str], row: Row, request: Request) -> list[str]:
+def _overlaid(names: list[str], row: TextRow, request: Request) -> list[str]:
     """The names with the sensors that another row has, unless it has one over a column of times."""
     cells = [cell.strip() for cell in row]
     found = {index: cells[index] for index in request.sensor_places(cells)}
@@ -95,7 +95,7 @@ def _overlaid(names: list[str], row: Row, request: Request) -> list[str]:
     return [found.get(index, name) for index, name in enumerate(padded)]
 
 
-def _gives_units(row: Row, names: Sequence[str], request: Request) -> bool:
+def _gives_units(row: TextRow, names: Sequence[str], request: Request) -> bool:
     """Whether the row has a unit at every sensor, whatever it has elsewhere."""
     places = request.sensor_places(names)
     return bool(places) and all(
@@ -104,19 +104,19 @@ def _gives_units(row: Row, names: Sequence[str], request: Request) -> bool:
     )
 
 
-def _merit(row: Row, body: Sequence[Row]) -> tuple[bool, bool, int]:
+def _merit(row: TextRow, body: Sequence[TextRow]) -> tuple[bool, bool, int]:
     """A name of time outweighs a mention of it, as in InfluxDB's row of types."""
     timed = _names_time(row) and _spans(row, body)
     return timed, timed and any(map(is_time_name, row)), _filled_count(row)
 
 
-def _is_plain_header(row: Row, below: Row) -> bool:
+def _is_plain_header(row: TextRow, below: TextRow) -> bool:
     """The commonest case by far, which needs no search."""
     named = len(row) == len(below) > 2 and row[0][:1].isalpha() and is_time_name(row[0])
     return named and below[0][:1].isdigit() and not _value_count(row)
 
 
-def _first_data_row(rows: Sequence[Row], body: Sequence[Row]) -> int:
+def _first_data_row(rows: Sequence[TextRow], body: Sequence[TextRow]) -> int:
     least = max(median(map(_value_count, body)) / 2, 1)
     fallback, run, header = None, 0, None
     for index, row in enumerate(rows):
@@ -138,14 +138,14 @@ def _first_data_row(rows: Sequence[Row], body: Sequence[Row]) -> int:
     )
 
 
-def _is_labelled(row: Row, names: Row, body: Sequence[Row]) -> bool:
+def _is_labelled(row: TextRow, names: TextRow, body: Sequence[TextRow]) -> bool:
     """Whether a row under the names has a label such as "Range" where the data has its times."""
     timed = is_time_name(names[0]) and is_value(body[-1][0])
     label = row[0].strip() if row else ""
     return timed and bool(re.fullmatch(r"[^\W\d]\D*", label)) and label.casefold() not in _LOST_TIMES
 
 
-def _with_tags(names: list[str], row_above: Row) -> list[str]:
+def _with_tags(names: list[str], row_above: TextRow) -> list[str]:
     """Where every column is called "Value", the tags stand in the row above: over it, or over its time."""
     generic = [index for index, name in enumerate(names) if VALUE_NAME.fullmatch(folded(name))]
     tags = [cell.strip() for cell in row_above] + [""] * len(names)
@@ -155,18 +155,18 @@ def _with_tags(names: list[str], row_above: Row) -> list[str]:
     return names
 
 
-def _names_time(row: Row) -> bool:
+def _names_time(row: TextRow) -> bool:
     """Whether the row could be the header. Tags may be numbers, but never clock times."""
     if all(map(is_value, row)) or any(is_value(cell) and re.search(r"\d[:./-]\d", cell) for cell in row):
         return False
     return any(is_time_name(cell) for cell in row) or (not _value_count(row) and any(map(mentions_time, row)))
 
 
-def _spans(row: Row, body: Sequence[Row]) -> bool:
+def _spans(row: TextRow, body: Sequence[TextRow]) -> bool:
     return _filled_count(row) > max(median(map(_filled_count, body)) / 2, 1)
 
 
-def is_units(row: Row) -> bool:
+def is_units(row: TextRow) -> bool:
     cells = [cell.strip() for cell in row if cell.strip() and not is_time_name(cell)]
     units = [cell for cell in cells if UNIT.fullmatch(cell)]
     # Columns may well be called A, C and H.
@@ -174,13 +174,13 @@ def is_units(row: Row) -> bool:
     return 2 * len(units) > len(cells) and not lettered
 
 
-def _value_count(row: Row) -> int:
+def _value_count(row: TextRow) -> int:
     return sum(map(is_value, row))
 
 
-def _filled_count(row: Row) -> int:
+def _filled_count(row: TextRow) -> int:
     return sum(1 for cell in row if cell.strip())
 
 
-def _extent(row: Row) -> int:
+def _extent(row: TextRow) -> int:
     return max(index + 1 for index, cell in enumerate(row) if cell.strip())

@@ -14,6 +14,7 @@ from pfleak.records.samples import Samples, require_room
 
 # Noise makes steps below any size at least half as common as steps just above it. So chance alone gives
 # this many steps within twice the smallest, and none below it, about once in 25,000 times.
+HEARTBEAT = 900.0  # s: a historian writes even a steady tag within this
 _STEPS_AT_DEADBAND = 25
 # A tag with times of its own needs fewer, if it also falls silent for this many of the record's rows.
 _LONG_SILENCE = 20

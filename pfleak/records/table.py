@@ -17,7 +17,7 @@ BLOCK_ROWS = 100_000
 # For the formats that cannot be read in blocks.
 MAX_WHOLE_BYTES = 1_000_000_000
 
-Row = Sequence[str]
+TextRow = Sequence[str]
 # A file's tables, each block by block. It has several if it has sheets, members or channels.
 Parts = Iterator[Iterator["Table"]]
 
@@ -111,7 +111,7 @@ def is_value(cell: str) -> bool:
     return bool(_VALUE.fullmatch(cell.strip()))
 
 
-def text_columns(rows: Sequence[Row], width: int) -> list[pa.Array]:
+def text_columns(rows: Sequence[TextRow], width: int) -> list[pa.Array]:
     """Rows as columns of text, with null for the cells that are blank or missing."""
     return [
         pa.array([row[index].strip() or None if index < len(row) else None for row in rows], pa.string())

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from pfleak.events import OPERATIONS
 from pfleak.methods.evidence import LITRES, TIME_LABEL, Panel, Series, Style
-from pfleak.preparation.events import OPERATIONS
 from pfleak.report.charts import PACK_LABEL, Chart, chart_of
 
 _LOSSES = ("leak", "known event", "minor loss")

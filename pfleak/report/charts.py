@@ -11,17 +11,17 @@ from typing import Any
 import matplotlib as mpl
 import numpy as np
 
+from pfleak.events import OPERATIONS, Event
 from pfleak.methods.evidence import DISTANCE_LABEL, HEAD_CHANGE_LABEL, LITRES, TIME_LABEL, Panel
 from pfleak.methods.result import Result
 from pfleak.pipeline.display_units import DisplayUnits, Unit
 from pfleak.pipeline.pipeline import Pipeline
-from pfleak.preparation.events import OPERATIONS, Event
 from pfleak.report.axis import Axis, clock_at, clock_label, extent
 from pfleak.report.labels import Label, in_a_row
 from pfleak.report.wording import SECONDS, time_unit, units_of
 
 PACK_LABEL = "Line pack (m³)"
-Marks = tuple[tuple[str, float], ...]
+TimeMarks = tuple[tuple[str, float], ...]
 LEAK_COLOUR, OPERATION_COLOUR, PLAIN_COLOUR = "#b3261e", "#3d4f63", "#808080"
 # Axes in SI units, by the label that methods give them: the name to show, and the quantity.
 _SI_AXES = {
@@ -52,7 +52,7 @@ class Chart:
 
     panel: Panel
     clock: datetime | None = None
-    operations: Marks = ()
+    operations: TimeMarks = ()
     shows_signals: bool = False
     for_specialists: bool = False
 
@@ -76,7 +76,7 @@ class Chart:
         return 1.0 if len(self.operations) <= _MOST_FULL_LINES else 0.05
 
     @property
-    def mark_groups(self) -> tuple[tuple[Marks, str, float], ...]:
+    def mark_groups(self) -> tuple[tuple[TimeMarks, str, float], ...]:
         """The panel's marks and the operations, each with its colour and its share of the height."""
         return (self.panel.marks, LEAK_COLOUR, 1.0), (
             self.operations,

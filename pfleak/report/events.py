@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from datetime import datetime
 from typing import Any
 
-from pfleak.preparation.events import Event
+from pfleak.events import Event
 from pfleak.records.moments import moment_text
 from pfleak.report.drawings import Bar
 from pfleak.report.wording import counted, duration_text

@@ -7,11 +7,11 @@ import numpy as np
 from pfleak.arrays import Floats
 from pfleak.hydraulics.chain import Chain, segment_joints
 from pfleak.hydraulics.steady import SteadyState, stations_passed
+from pfleak.identification.steady_fit import fit_steady
 from pfleak.methods.context import Levels
 from pfleak.methods.result import Leak, Result
 from pfleak.pipeline.pipeline import Pipeline
-from pfleak.preparation.steady_fit import fit_steady
-from pfleak.records.traces import Probes, trace_of
+from pfleak.signals.traces import Probes, trace_of
 
 _LEAST_HEAD_NOISE, _LEAST_FLOW_NOISE = 1e-3, 1e-9  # so that readings of zero can still be weighed
 _HAIR = 1e-9  # of the length: enough to tell the two sides of a station apart

@@ -6,9 +6,9 @@ from typing import Any
 import pandas as pd
 
 from pfleak.archive.stages import LineScan
+from pfleak.identification.steady_fit import OFFSET_SHARE
 from pfleak.methods.evidence import TIME_LABEL, Panel, Series
 from pfleak.pipeline.display_units import DisplayUnits, figure
-from pfleak.preparation.steady_fit import OFFSET_SHARE
 from pfleak.report.events import MOST_ROWS
 
 _FEWEST_CHARTED_DAYS = 5

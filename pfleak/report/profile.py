@@ -10,12 +10,12 @@ from pfleak.arrays import Floats
 from pfleak.hydraulics.elements import equipment
 from pfleak.methods.result import Leak, Result
 from pfleak.pipeline.pipeline import Pipeline
-from pfleak.records.traces import is_hydraulic
 from pfleak.report.axis import Axis, extent
 from pfleak.report.drawings import leak_labels
 from pfleak.report.grade_line import GradeLine, grade_lines
 from pfleak.report.labels import LINE_HEIGHT, in_a_row, shortened, spread, text_width
 from pfleak.report.svg_chart import LEFT, RIGHT, WIDTH, frame
+from pfleak.signals.traces import is_hydraulic
 
 _MAIN_HEIGHT, _CHANGE_HEIGHT, _BELOW = 170, 100, 42
 _LEADER = 22
@@ -25,7 +25,7 @@ _MOST_UPRIGHT = 45
 _ELEVATION_POINTS = 400
 
 
-class Name(NamedTuple):
+class NamePlace(NamedTuple):
     """The name of what stands at `anchor`, set at `x` and `row` lines above the lowest."""
 
     text: str
@@ -102,13 +102,14 @@ def _measured_changes(before: GradeLine, after: GradeLine) -> dict[str, tuple[fl
     }
 
 
-def _names(line: Pipeline, across: Axis) -> tuple[list[Name], bool]:
+def _names(line: Pipeline, across: Axis) -> tuple[list[NamePlace], bool]:
     """Stacked above each place if there is room; otherwise upright side by side, which is then True."""
-    every = [Name(shortened(each.name), True, across(each.position)) for each in equipment(line)]
+    every = [NamePlace(shortened(each.name), True, across(each.position)) for each in equipment(line)]
     every += [
-        Name(shortened(s.column), False, across(s.position)) for s in sorted(line.sensors, key=line.chainage)
+        NamePlace(shortened(s.column), False, across(s.position))
+        for s in sorted(line.sensors, key=line.chainage)
     ]
-    stacks: dict[float, list[Name]] = {}
+    stacks: dict[float, list[NamePlace]] = {}
     for name in sorted(every, key=lambda name: name.anchor):
         stacks.setdefault(name.anchor, []).append(name)
     widths = [max(text_width(name.text) for name in stack) for stack in stacks.values()]

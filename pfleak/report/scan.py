@@ -20,7 +20,6 @@ from pfleak.methods.plain import finite_pair
 from pfleak.methods.result import Leak, Result, Verdict
 from pfleak.pipeline.display_units import DisplayUnits, Unit, figure
 from pfleak.records.moments import moment_text
-from pfleak.records.traces import Trace, is_hydraulic, trace_of
 from pfleak.report.balance import balance_charts
 from pfleak.report.charts import Chart, chart_of, result_charts
 from pfleak.report.drawings import Bar, timeline
@@ -32,6 +31,7 @@ from pfleak.report.line_facts import clock_text, pipeline_facts, sensor_rows, tu
 from pfleak.report.page import Figures, Rows, line_drawings, render
 from pfleak.report.summary import CANNOT_TELL
 from pfleak.report.wording import counted, duration_text, flow_text, listed, units_of
+from pfleak.signals.traces import Trace, is_hydraulic, trace_of
 
 # A year must still be a report that someone reads. The saved results hold the rest.
 _MOST_CHARTED_LEAKS, _MOST_UNFOLDED_LEAKS = 50, 3

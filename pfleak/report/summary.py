@@ -2,9 +2,9 @@
 
 import textwrap
 
+from pfleak.events import OPERATIONS
 from pfleak.methods.result import Result
 from pfleak.pipeline.pipeline import Pipeline
-from pfleak.preparation.events import OPERATIONS
 from pfleak.report.leak_facts import crew_facts, flow_with_share, leak_facts, position_text
 from pfleak.report.wording import counted, isolated, listed, units_of
 

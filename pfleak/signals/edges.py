@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pfleak.arrays import Floats
-from pfleak.records.traces import Trace
 from pfleak.signals.noise import noise_level
+from pfleak.signals.traces import Trace
 
 # In standard deviations of the noise. Chance passes this about once in 300,000 tries.
 EDGE_THRESHOLD = 4.5

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pfleak.arrays import Floats
-from pfleak.records.traces import Trace
 from pfleak.signals.edges import Edge, nonzero_noise
+from pfleak.signals.traces import Trace
 
 _STARTS, _RISES = 81, 28
 _MOST_SAMPLES = 100

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from pfleak.arrays import Bools, Floats
-from pfleak.records.traces import Trace
 from pfleak.signals.operators import selection
 from pfleak.signals.recovery import recover_together
+from pfleak.signals.traces import Trace
 
 # Each block is fitted with this many samples of its neighbours, and blocks keep the cost linear.
 _BLOCK, _OVERLAP = 384, 64

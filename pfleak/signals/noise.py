@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pfleak.arrays import Floats, median
+from pfleak.arrays import Floats
 
 _MEDIAN_TO_SIGMA = 1.4826
 _OUTLIER_SIGMAS = 4.0
@@ -36,15 +36,6 @@ def noise_level(values: ArrayLike) -> float:
     limit = max(_OUTLIER_SIGMAS * _MEDIAN_TO_SIGMA * changes[len(changes) // 2], 1.5 * digit)
     usual = changes[: changes.searchsorted(limit, "right")]
     return math.sqrt(usual @ usual / (2 * len(usual)))
-
-
-def slow_noise(values: Floats) -> float:
-    """Standard deviation of a level's wander, unmoved by a passing transient; zero unless it is plain."""
-    if len(values) < 3:
-        return 0.0
-    spread = _MEDIAN_TO_SIGMA * median(np.abs(values - median(values)))
-    white = float(np.mean(np.diff(values) ** 2)) / 2
-    return math.sqrt(spread**2 - white) if spread**2 > 2 * white else 0.0
 
 
 def long_run_variance(scores: Floats) -> float:

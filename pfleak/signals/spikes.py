@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from pfleak.arrays import Bools, Floats, Ints, in_place_kernel, inline_kernel, median
 from pfleak.pipeline.pipeline import Pipeline
-from pfleak.records.traces import Trace
 from pfleak.signals.noise import noise_level
+from pfleak.signals.traces import Trace
 
 Marks = NDArray[np.int8]
 SOUND, SPIKED, STUCK = range(3)

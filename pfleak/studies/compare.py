@@ -20,7 +20,7 @@ from pfleak.settings import require_count, worker_count
 from pfleak.studies.plan import Plan
 from pfleak.studies.store import Digests, Store
 from pfleak.studies.study import Study
-from pfleak.studies.trial import COLUMNS, Row, Run, Trial
+from pfleak.studies.trial import COLUMNS, MethodRun, Row, Trial
 
 
 def compare(
@@ -121,7 +121,7 @@ def _rows(trials: Sequence[Trial], store: Store | None, progress: bool) -> tuple
     ], reused
 
 
-def _revision(run: Run) -> tuple[int, ...]:
+def _revision(run: MethodRun) -> tuple[int, ...]:
     """Stored rows that lack it have the delay of the default threshold, and are worked out again."""
     return (1,) if "false_alarms_per_year" in run.options else ()
 

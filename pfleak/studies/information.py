@@ -12,8 +12,8 @@ import numpy as np
 
 from pfleak.arrays import Floats
 from pfleak.pipeline.calibration import FOULING, Calibration
-from pfleak.records.traces import Trace
 from pfleak.signals.noise import noise_level
+from pfleak.signals.traces import Trace
 from pfleak.studies.operating_point import OperatingPoint
 from pfleak.studies.signature import reaches_for, signature
 

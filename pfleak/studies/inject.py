@@ -16,7 +16,7 @@ from pfleak.pipeline.validation import validated
 from pfleak.records.moments import Moment, seconds_from
 from pfleak.records.read import read
 from pfleak.records.record import Record
-from pfleak.records.traces import Trace, traces
+from pfleak.signals.traces import Trace, traces
 from pfleak.studies.operating_point import OperatingPoint, samples_before
 from pfleak.studies.signature import reaches_for, signature
 

@@ -11,6 +11,7 @@ import pandas as pd
 from pydantic import Field
 
 from pfleak.arrays import Floats
+from pfleak.checks.calibrated_line import calibrated
 from pfleak.datasets.rig import Rig
 from pfleak.datasets.working_rig import WorkingRig
 from pfleak.detection.detector import FALSE_ALARMS_PER_YEAR
@@ -24,10 +25,9 @@ from pfleak.pipeline.sensors import Sensor
 from pfleak.pipeline.tables import Metres, Seconds
 from pfleak.pipeline.units import split_quantity
 from pfleak.pipeline.validation import validated
-from pfleak.preparation.calibrated_line import calibrated
 from pfleak.records.read import read
 from pfleak.records.record import Record
-from pfleak.records.traces import Trace, is_hydraulic, trace_of, traces
+from pfleak.signals.traces import Trace, is_hydraulic, trace_of, traces
 from pfleak.studies.information import information, position_bound, prior_information, white_noise
 from pfleak.studies.inject import OPENING_TIME, LeakChoices, require_pressure
 from pfleak.studies.operating_point import OperatingPoint, samples_before

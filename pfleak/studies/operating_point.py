@@ -12,15 +12,15 @@ from pfleak.errors import SettingError
 from pfleak.hydraulics.chain import Chain
 from pfleak.hydraulics.simulator.simulate import simulate
 from pfleak.hydraulics.steady import SteadyState, head_terms, stations_passed
+from pfleak.identification.frozen_liquid import FrozenLiquid
+from pfleak.identification.liquid import follow_liquid
+from pfleak.identification.steady_fit import fit_steady, steady_levels
 from pfleak.pipeline.calibration import Calibration
 from pfleak.pipeline.pipeline import Pipeline
-from pfleak.preparation.frozen_liquid import FrozenLiquid
-from pfleak.preparation.liquid import follow_liquid
 from pfleak.preparation.screening import sensor_noise
-from pfleak.preparation.steady_fit import fit_steady, steady_levels
 from pfleak.records.record import Record
-from pfleak.records.traces import Probes, Trace, traces
 from pfleak.settings import require_choice
+from pfleak.signals.traces import Probes, Trace, traces
 from pfleak.studies.liquid_settings import liquid_settings
 
 # The head that each kind of end loses at the line's flow, over the pressure head there.

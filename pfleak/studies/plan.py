@@ -1,6 +1,5 @@
 """From the arguments of `compare` to the records to make, and the runs on each."""
 
-import inspect
 from collections import Counter
 from collections.abc import Iterable, Iterator, KeysView, Mapping, ValuesView
 from dataclasses import dataclass
@@ -11,12 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pfleak.errors import SettingError, suggestion
-from pfleak.methods.locate import Method, method_function, method_name
+from pfleak.methods.locate import Method, method_name, option_parameters
 from pfleak.pipeline.pipeline import Pipeline
 from pfleak.settings import require_choice, require_number
 from pfleak.signals.operators import MEASUREMENTS
 from pfleak.studies.scenarios import Scenario, as_scenario, from_file
-from pfleak.studies.trial import COLUMNS, Run, Trial
+from pfleak.studies.trial import COLUMNS, MethodRun, Trial
 
 _USUAL_REPEATS = 20
 _COMPRESSION = ("compression", "measurement")
@@ -82,12 +81,12 @@ class Plan:
             for names, make, own_seed in _records(entry, settings, repeats, leak_free, seed)
         ]
 
-    def _runs(self) -> Iterator[Run]:
+    def _runs(self) -> Iterator[MethodRun]:
         for entry in self.methods:
             for (labels, settings), (more, packing) in product(*map(self._points, ("method", "compression"))):
                 own = {key: value for key, value in settings.items() if key in entry.accepts}
                 packing = packing if packing.get("compression") else {}
-                yield Run(
+                yield MethodRun(
                     {"method": entry.label, **labels, **more}, entry.thing, entry.settings | own, packing
                 )
 
@@ -142,7 +141,7 @@ def _is_pair(item: Any) -> bool:
 
 
 def _method(label: str | None, method: str | Method, settings: dict[str, Any]) -> Entry:
-    parameters = list(inspect.signature(method_function(method)).parameters.values())[2:]
+    parameters = option_parameters(method)
     accepts = [each.name for each in parameters if each.kind is not each.VAR_KEYWORD]
     if len(accepts) < len(parameters):  # It takes whatever it is given.
         accepts += settings

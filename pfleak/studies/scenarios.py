@@ -33,7 +33,7 @@ _RANDOM: dict[str, Callable[..., Simulation]] = {
     "random-working": partial(random_line, working=True),
 }
 
-Ends = tuple[str | None, ...]
+EndKinds = tuple[str | None, ...]
 
 
 class Truth(NamedTuple):
@@ -53,7 +53,7 @@ class Case(NamedTuple):
     record: Record
     pipeline: Pipeline
     truth: Truth
-    ends: Ends | None = None
+    ends: EndKinds | None = None
 
 
 @dataclass(frozen=True)
@@ -130,7 +130,7 @@ def _required(pipeline: Pipeline | None, name: str) -> Pipeline:
     return pipeline
 
 
-def _case(record: Simulation, ends: Ends | None = None) -> Case:
+def _case(record: Simulation, ends: EndKinds | None = None) -> Case:
     """Of several leaks the largest is scored, and there is no bound."""
     if not record.leaks:
         return Case(record, record.pipeline, Truth(False))
@@ -218,7 +218,7 @@ def _noisier(tables: Mapping[str, Any], line: Pipeline, scale: float) -> dict[st
     return scaled
 
 
-def _end_kinds(arguments: Mapping[str, Any]) -> Ends:
+def _end_kinds(arguments: Mapping[str, Any]) -> EndKinds:
     return tuple((arguments.get(end) or {}).get("type") for end in ("inlet", "outlet"))
 
 

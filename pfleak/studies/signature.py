@@ -13,7 +13,7 @@ from pfleak.hydraulics.simulator.grid import best_reaches
 from pfleak.hydraulics.simulator.simulate import Simulation, simulate
 from pfleak.pipeline.damping import damped
 from pfleak.pipeline.pipeline import Pipeline
-from pfleak.records.traces import Trace, instrument_of, is_hydraulic
+from pfleak.signals.traces import Trace, instrument_of, is_hydraulic
 from pfleak.studies.liquid_settings import simulated_products
 from pfleak.studies.operating_point import OperatingPoint, least_flow
 
@@ -24,7 +24,7 @@ _BESIDE = 1e-6  # of the length: nearer than this to a station or branch, a pipe
 _OPEN_LOSS, _SHUT_HEAD = 1e-3, 2.0  # m: across an open station, and more than offsets put across one at rest
 _BRANCH_PARTS = ("orifice", "fixed")  # see `_branches`
 
-Tables = dict[str, dict[str, Any]]
+TablesByName = dict[str, dict[str, Any]]
 
 
 @dataclass(frozen=True)
@@ -182,7 +182,7 @@ def _end(point: OperatingPoint, end: int) -> dict[str, Any]:
     return {"type": "valve", "head": tank, "head_loss": loss / weight, "flow": size * expansion}
 
 
-def _stations(point: OperatingPoint) -> Tables:
+def _stations(point: OperatingPoint) -> TablesByName:
     """Each as a pump if it lifts a forward flow, or else as the valve that loses what it does."""
     line, steady, tables = point.pipeline, point.steady, {}
     for station, gain, droop in zip(line.stations, point.heads[1:], point.droops, strict=True):
@@ -199,10 +199,10 @@ def _stations(point: OperatingPoint) -> Tables:
     return tables
 
 
-def _branches(point: OperatingPoint) -> Tables:
+def _branches(point: OperatingPoint) -> TablesByName:
     """Each as an orifice beside a fixed injection, which together can follow the pressure to any degree."""
     line = point.pipeline
-    tables: Tables = {}
+    tables: TablesByName = {}
     for branch, draw, share in zip(line.branches, point.steady.flows[1:], point.yields, strict=True):
         flow = float(draw) * _local(point, branch.position)[1]
         orifice = max(flow, 0.0) + share * abs(flow)

@@ -17,7 +17,7 @@ from pfleak.errors import SettingError
 from pfleak.methods.live.monitor import detect
 from pfleak.pipeline.pipeline import Pipeline
 from pfleak.records.record import Record
-from pfleak.records.traces import Probes, Trace
+from pfleak.signals.traces import Probes, Trace
 from pfleak.studies.information import white_noise
 from pfleak.studies.inject import ONSETS
 from pfleak.studies.operating_point import OperatingPoint

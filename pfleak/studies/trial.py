@@ -14,8 +14,8 @@ from pfleak.methods.live.monitor import detect
 from pfleak.methods.locate import Method, locate
 from pfleak.methods.result import Leak, Result
 from pfleak.records.record import Record
-from pfleak.records.traces import traces
 from pfleak.signals.compressed import compress
+from pfleak.signals.traces import traces
 from pfleak.studies.information import information, position_bound, white_noise
 from pfleak.studies.inject import INJECTED
 from pfleak.studies.operating_point import OperatingPoint, samples_before
@@ -48,7 +48,7 @@ COLUMNS = {
 }
 
 
-class Run(NamedTuple):
+class MethodRun(NamedTuple):
     """A method with its options, on the record as `compression` leaves it. `cells` name its row."""
 
     cells: Row
@@ -64,7 +64,7 @@ class Trial:
     cells: Row
     make: Any  # a partial that returns the Case
     seed: int
-    runs: tuple[Run, ...]
+    runs: tuple[MethodRun, ...]
     bounds: bool
 
     def rows(self) -> list[Row]:
@@ -82,7 +82,7 @@ class Trial:
             delays: dict[str, float] = {}
             return [_truth(case.truth) | self._row(case, run, delays) for run in self.runs]
 
-    def _row(self, case: Case, run: Run, delays: dict[str, float]) -> Row:
+    def _row(self, case: Case, run: MethodRun, delays: dict[str, float]) -> Row:
         try:
             record = _without_truth(case.record)
             data: Any = self._compressed(record, run.compression) if run.compression else record

@@ -7,8 +7,8 @@ import numpy as np
 from pfleak.arrays import Bools, Floats, Ints, aligned_zeros
 from pfleak.tracking import kernels
 from pfleak.tracking.epochs import EPOCH, READING
-from pfleak.tracking.grid import Grid
-from pfleak.tracking.kernels import CHECKPOINT, Notes, Rings
+from pfleak.tracking.grid import CoarseGrid
+from pfleak.tracking.kernels import CHECKPOINT, Rings, Trail
 from pfleak.tracking.layout import Layout
 from pfleak.tracking.model import model_of
 
@@ -57,7 +57,7 @@ class Estimator:
         is_thinned: bool,
     ) -> None:
         self.rows, epoch = rows, rows * tick
-        self.grid = Grid(layout, epoch)
+        self.grid = CoarseGrid(layout, epoch)
         self.model, mean, spread = model_of(layout, self.grid, epoch, levels, noise, periods, is_thinned)
         self.at, size, nodes = self.model.at, self.model.at.size, len(self.grid.nodes)
         width = size + 1 + kernels.TRIALS
@@ -191,16 +191,16 @@ class Estimator:
         """Twice the negative log likelihood of the readings in stirred epochs, with outliers clipped."""
         return float(self._table[self.at.size + kernels.SUNDRY, kernels.MISFIT])
 
-    def _again(self, first: int, notes: Notes) -> None:
+    def _again(self, first: int, notes: Trail) -> None:
         self._table[:] = self._rings.tables[first % _RING // CHECKPOINT]
         arrays = self.model, self._table, self._rings, notes
         kernels.advance(*arrays, first - first % CHECKPOINT, self.next, self.next, np.inf)
 
-    def _new_notes(self, epochs: int) -> Notes:
+    def _new_notes(self, epochs: int) -> Trail:
         model, width = self.model, self._table.shape[1]
         operations = 32 * len(model.storage) + 4 * len(model.draws) + 2 * len(model.reads) + 16
         updates = len(model.reads) + model.legs[-1] + 3
-        return Notes(
+        return Trail(
             np.empty((epochs, operations, 3)),
             np.empty((epochs, updates, 2, self.at.size + 2)),
             _new_table(5, width),

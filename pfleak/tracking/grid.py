@@ -15,7 +15,7 @@ PLACES = 128  # at which a leak is tried
 WAIT = 3 * EPOCHS_PER_TRANSIT  # epochs until every sensor has answered a change
 
 
-class Grid:
+class CoarseGrid:
     """Link k leads into node k, and the last link out of the last node.
 
     The ends and the stations are links whose flow is free, and so is each branch's. Between two of them

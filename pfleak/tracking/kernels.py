@@ -15,7 +15,7 @@ from pfleak.bundles import WIDTH, Bundles, bundled, lane_numbers, swap_squares
 from pfleak.records.dates import DAY
 from pfleak.tracking.epochs import PLAY, THINNED
 from pfleak.tracking.grid import EPOCHS_PER_TRANSIT, WAIT
-from pfleak.tracking.model import Model
+from pfleak.tracking.model import CoarseModel
 
 OCTAVES = 9  # trial leaks last from 4 to 1,024 epochs
 # Two of each length, half a life apart. Then the two longest again as seeps, and the shortest as a jump
@@ -65,7 +65,7 @@ class Rings(NamedTuple):
     tables: Floats
 
 
-class Notes(NamedTuple):
+class Trail(NamedTuple):
     """What the pass back needs of each epoch, by its number modulo their length; and room to work in.
 
     Attributes:
@@ -132,7 +132,7 @@ def _supply(terms: Floats, operations: Floats, count: int, target: int, factor: 
 
 
 @inline_kernel
-def _friction(model: Model, link: int, flow: float) -> tuple[float, float]:
+def _friction(model: CoarseModel, link: int, flow: float) -> tuple[float, float]:
     """The nominal head lost in a link, and its slope against the flow."""
     place = min(abs(flow) / model.knot, 1e9) if abs(flow) > 0 else 0.0
     knot = min(int(place), model.losses.shape[1] - 2)
@@ -142,7 +142,7 @@ def _friction(model: Model, link: int, flow: float) -> tuple[float, float]:
 
 @inline_kernel
 def _dynamics(
-    model: Model,
+    model: CoarseModel,
     table: Floats,
     readings: np.ndarray,
     pumped: float,
@@ -214,7 +214,7 @@ def _dynamics(
 
 
 @inline_kernel
-def _walk(model: Model, table: Floats, epoch: Any, kicks: Floats) -> float:
+def _walk(model: CoarseModel, table: Floats, epoch: Any, kicks: Floats) -> float:
     """Add the accepted jumps, and what time, pumping and stirs wear away. Returns the share pumped."""
     at, nodes, size = model.at, len(model.storage), model.at.size
     sundry, restless = table[size + SUNDRY], table[size + RESTLESS]
@@ -260,7 +260,7 @@ def _walk(model: Model, table: Floats, epoch: Any, kicks: Floats) -> float:
 
 
 @inline_kernel
-def _free_flows(model: Model, table: Floats, epoch: Any, readings: np.ndarray) -> None:
+def _free_flows(model: CoarseModel, table: Floats, epoch: Any, readings: np.ndarray) -> None:
     """Operations are inputs: the flows of the ends, stations and branches may do what the sensors show."""
     at, step, nodes, size = model.at, model.epoch, len(model.storage), model.at.size
     waves = model.wave_error**2 * (epoch.stir**2 + epoch.calm)
@@ -299,7 +299,7 @@ def _free_flows(model: Model, table: Floats, epoch: Any, readings: np.ndarray) -
 
 
 @inline_kernel
-def _follow_holes(model: Model, table: Floats, epoch: Any, readings: np.ndarray) -> float:
+def _follow_holes(model: CoarseModel, table: Floats, epoch: Any, readings: np.ndarray) -> float:
     """Follow the pressure at the open holes, and any cavity. Returns the factor by which their flow moved."""
     at, nodes, size = model.at, len(model.storage), model.at.size
     sundry, heads, scale = table[size + SUNDRY], table[size + BEFORE], table[at.storage, size]
@@ -366,7 +366,7 @@ def _update(
 
 @inline_kernel
 def _observe(
-    model: Model,
+    model: CoarseModel,
     table: Floats,
     epoch: Any,
     readings: np.ndarray,
@@ -410,7 +410,7 @@ def _observe(
 
 @inline_kernel
 def _assume(
-    model: Model, table: Floats, epoch: Any, readings: np.ndarray, updates: Floats, work: Floats
+    model: CoarseModel, table: Floats, epoch: Any, readings: np.ndarray, updates: Floats, work: Floats
 ) -> None:
     """Take in what stands for the gauges of a leg that has none, and for the meter of a resting end."""
     at, nodes, size, sensors = model.at, len(model.storage), model.at.size, len(readings)
@@ -447,7 +447,7 @@ def _assume(
 
 
 @inline_kernel
-def _try_leaks(model: Model, table: Floats, number: int, is_calm: bool, track: Floats) -> None:
+def _try_leaks(model: CoarseModel, table: Floats, number: int, is_calm: bool, track: Floats) -> None:
     """Note the trial leaks' best score, over its usual spread, and start anew those whose time is up."""
     at, size = model.at, model.at.size
     score, information, spread = table[size + SCORE], table[size + INFORMATION], table[size + SPREAD]
@@ -497,10 +497,10 @@ def _try_leaks(model: Model, table: Floats, number: int, is_calm: bool, track: F
 
 @in_place_kernel
 def advance(
-    model: Model,
+    model: CoarseModel,
     table: Floats,
     rings: Rings,
-    notes: Notes,
+    notes: Trail,
     first: int,
     stop: int,
     calm_until: int,
@@ -560,7 +560,7 @@ def advance(
 
 
 @in_place_kernel
-def score_jumps(notes: Notes, stop: int, onsets: Ints, table: Floats, found: Floats) -> None:
+def score_jumps(notes: Trail, stop: int, onsets: Ints, table: Floats, found: Floats) -> None:
     """For a jump in the states just before each of `onsets`, latest first: its information, then its score.
 
     This is de Jong and Penzer's (1998) form of Willsky and Jones's generalised likelihood ratio.

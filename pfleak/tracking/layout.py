@@ -6,12 +6,12 @@ from pfleak.arrays import Floats
 from pfleak.errors import MethodError
 from pfleak.hydraulics.chain import Chain, segment_joints
 from pfleak.hydraulics.line_fill import liquid_of, product_range
+from pfleak.identification.steady_fit import SteadyFit, fit_steady
 from pfleak.pipeline.fluids import STANDARD_TEMPERATURE
 from pfleak.pipeline.pipeline import Pipeline
-from pfleak.preparation.bad_readings import reading_limits
-from pfleak.preparation.steady_fit import SteadyFit, fit_steady
-from pfleak.records.traces import Probes, is_hydraulic, trace_of
+from pfleak.signals.bad_readings import reading_limits
 from pfleak.signals.spikes import head_per_unit
+from pfleak.signals.traces import Probes, is_hydraulic, trace_of
 
 # No sensor is trusted to resolve less than a wave of this velocity, m/s.
 _FINEST_VELOCITY = 5e-5

@@ -7,13 +7,13 @@ import numpy as np
 from pfleak.arrays import Floats, Ints
 from pfleak.estimation.kalman import sparse_rows
 from pfleak.hydraulics.elements import ENDS
+from pfleak.hydraulics.slack import slack_heads
 from pfleak.hydraulics.steady import AT_REST
+from pfleak.identification.steady_fit import FRICTION_SHARE, OFFSET_SHARE
 from pfleak.pipeline.calibration import DRIFT, FOULING
-from pfleak.preparation.slack import slack_heads
-from pfleak.preparation.steady_fit import FRICTION_SHARE, OFFSET_SHARE
 from pfleak.records.dates import DAY
-from pfleak.records.traces import instrument_of
-from pfleak.tracking.grid import Grid
+from pfleak.signals.traces import instrument_of
+from pfleak.tracking.grid import CoarseGrid
 from pfleak.tracking.layout import Layout
 from pfleak.tracking.resting import is_at_rest, unmetered_ends
 
@@ -30,7 +30,7 @@ PACK_ERROR = 0.03  # of a change in the line pack: what stays unexplained once s
 _SPEEDS = np.arange(600) * 0.0125  # m/s, at which friction is tabulated
 
 
-class States(NamedTuple):
+class StateOffsets(NamedTuple):
     """Where each kind of state begins. The first is the head at each node."""
 
     flow: int  # by link, and then by branch
@@ -49,8 +49,8 @@ class States(NamedTuple):
     size: int
 
 
-class Model(NamedTuple):
-    """What the filter's kernels need. See `Grid` for the arrays by node and link.
+class CoarseModel(NamedTuple):
+    """What the filter's kernels need. See `CoarseGrid` for the arrays by node and link.
 
     Attributes:
         losses: By link, the nominal head lost at flows `knot` apart.
@@ -65,7 +65,7 @@ class Model(NamedTuple):
         resting: The flow states of unmetered ends that are taken as shut while the line rests.
     """
 
-    at: States
+    at: StateOffsets
     epoch: float
     storage: Floats
     volumes: Floats
@@ -95,14 +95,20 @@ class Model(NamedTuple):
 
 
 def model_of(
-    layout: Layout, grid: Grid, epoch: float, levels: Floats, noise: Floats, periods: Floats, is_thinned: bool
-) -> tuple[Model, Floats, Floats]:
+    layout: Layout,
+    grid: CoarseGrid,
+    epoch: float,
+    levels: Floats,
+    noise: Floats,
+    periods: Floats,
+    is_thinned: bool,
+) -> tuple[CoarseModel, Floats, Floats]:
     """The model, and its states' means and standard deviations, given each sensor's opening `levels`."""
     line, chain, is_head = layout.pipeline, layout.chain, layout.is_head
     nodes, sensors, spans = len(grid.nodes), len(levels), grid.spans.max() + 1
     counts = [nodes, nodes + 1 + len(grid.draws), nodes, nodes, spans, 2 * spans * layout.liquid_varies, 1, 1]
     counts += [sensors, sensors, np.sum(~is_head), sensors, grid.legs[-1] + 1, 6 * (not is_head.any())]
-    at = States(*np.cumsum(counts).tolist())
+    at = StateOffsets(*np.cumsum(counts).tolist())
     reads = grid.places + np.select([layout.is_flow, layout.is_branch], [at.flow, at.flow + nodes + 1])
     reads[grid.places < 0] = -1
 
@@ -121,7 +127,7 @@ def model_of(
         if gauges.any():
             pulls[np.ix_(own, gauges)] = grid.shares(grid.nodes[own], layout.positions[gauges])
     ends = [at.flow + nodes * ENDS.index(end) for end in unmetered_ends(line)]
-    model = Model(
+    model = CoarseModel(
         at=at,
         epoch=float(epoch),
         storage=grid.storage,
@@ -155,7 +161,7 @@ def model_of(
     return model, mean, spread
 
 
-def _supplies(grid: Grid, at: States) -> Floats:
+def _supplies(grid: CoarseGrid, at: StateOffsets) -> Floats:
     nodes = np.arange(at.flow)
     factors = np.zeros((2, at.flow, at.size))
     for side, sign in enumerate((1, -1)):
@@ -171,7 +177,13 @@ def _supplies(grid: Grid, at: States) -> Floats:
 
 
 def _know_line(
-    layout: Layout, grid: Grid, model: Model, levels: Floats, noise: Floats, mean: Floats, spread: Floats
+    layout: Layout,
+    grid: CoarseGrid,
+    model: CoarseModel,
+    levels: Floats,
+    noise: Floats,
+    mean: Floats,
+    spread: Floats,
 ) -> None:
     """Fill in the means, spreads and walks of the line's own states."""
     at, nodes, usual, impedance = model.at, model.at.flow, layout.usual_flow, model.impedance
@@ -203,7 +215,7 @@ def _know_line(
 
 
 def _know_sensors(
-    layout: Layout, model: Model, noise: Floats, periods: Floats, mean: Floats, spread: Floats
+    layout: Layout, model: CoarseModel, noise: Floats, periods: Floats, mean: Floats, spread: Floats
 ) -> None:
     """The same for each sensor's zero, gain and lag. What the pipeline states replaces the usual."""
     at, is_head, timed = model.at, layout.is_head, model.walks[0]
@@ -227,7 +239,7 @@ def _know_sensors(
         spread[first], timed[first] = min(spread[first], GAUGE_GAIN), 0
 
 
-def _slack_heads(layout: Layout, grid: Grid) -> Floats:
+def _slack_heads(layout: Layout, grid: CoarseGrid) -> Floats:
     """By node, the head below which the highest pipe around it may not be full."""
     places = np.linspace(grid.nodes[0], grid.nodes[-1], len(_SPEEDS))
     nearest = np.abs(places[:, None] - grid.nodes).argmin(axis=1)

@@ -7,7 +7,7 @@ from pfleak.hydraulics.elements import ENDS, shut_ends
 from pfleak.hydraulics.steady import AT_REST
 from pfleak.pipeline.pipeline import Pipeline, calibration_of, with_calibration
 from pfleak.records.record import Record
-from pfleak.records.traces import line_meters
+from pfleak.signals.traces import line_meters
 
 _PARTS = 16  # of a record: a flow that lasts one of them shows in its median
 

@@ -11,7 +11,7 @@ from pfleak.cli import main
 from pfleak.evaluation import replay
 from pfleak.evaluation.injection import as_logged
 from pfleak.hydraulics.simulator.historian import past_swinging_door
-from pfleak.records.traces import Trace
+from pfleak.signals.traces import Trace
 from tests.archive.archives import FLOW, LINE, START, export, leak, simulated
 from tests.report.browser import CHROMIUM, Report, chromium
 

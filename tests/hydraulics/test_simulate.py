@@ -7,7 +7,7 @@ import pfleak
 from pfleak import Pipeline, SettingError, simulate
 from pfleak.hydraulics.simulator import simulate as simulate_module
 from pfleak.hydraulics.simulator.scenario import load_scenario
-from pfleak.records.traces import traces
+from pfleak.signals.traces import traces
 from tests.hydraulics.lines import AREA, FLOW, HEAD, RESERVOIR, SHUT_AT_ONCE, G, at, pipe, series
 
 LINE = pipe(roughness=1e-4)

@@ -13,7 +13,7 @@ from pfleak.hydraulics.chain import Chain
 from pfleak.methods.classic.increments import Increment
 from pfleak.methods.classic.kink import Kink
 from pfleak.methods.npw import position_in_span, span_speed
-from pfleak.records.traces import Trace
+from pfleak.signals.traces import Trace
 
 WAVES = ["npw", "wavefront"]
 

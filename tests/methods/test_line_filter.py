@@ -11,7 +11,7 @@ from pfleak.methods.likelihood.line_filter import LineFilter
 from pfleak.methods.likelihood.prior import make_prior
 from pfleak.preparation.screening import SoundRecord
 from pfleak.preparation.window import Alarm, window_of
-from pfleak.records.traces import traces
+from pfleak.signals.traces import traces
 
 LINE = pfleak.Pipeline(
     sections=[

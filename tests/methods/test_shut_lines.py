@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 import pfleak
+from pfleak.checks.plausibility import check_plausibility
 from pfleak.detection.survey import DetectorRun, opening_leaks
 from pfleak.hydraulics.simulator.schedules import correlated_noise
 from pfleak.methods.locate import locate_in
-from pfleak.preparation.plausibility import check_plausibility
 
 LENGTH, SPEED = 13_000, 1100
 PIPE = {"length": LENGTH, "diameter": 0.25, "roughness": 5e-5, "wave_speed": SPEED}

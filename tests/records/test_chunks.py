@@ -3,9 +3,9 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
+from pfleak.archive import chunks
+from pfleak.archive.chunks import read_chunks, settle_dayfirst
 from pfleak.errors import RecordError
-from pfleak.records import chunks
-from pfleak.records.chunks import read_chunks, settle_dayfirst
 from pfleak.records.dates import AmbiguousDates
 from pfleak.records.formats import delimited, text
 from pfleak.records.read import read

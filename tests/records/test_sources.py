@@ -14,9 +14,9 @@ import pytest
 from scipy.io import savemat
 
 import pfleak
+from pfleak.archive.chunks import read_chunks
 from pfleak.errors import RecordError
 from pfleak.records import read as reading
-from pfleak.records.chunks import read_chunks
 from pfleak.records.formats import tdms, text
 from pfleak.records.read import read
 

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from pfleak.cli.draft import draft_pipeline
 from pfleak.errors import PipelineError, RecordError
 from pfleak.pipeline.pipeline import Pipeline
-from pfleak.records.draft import draft_pipeline
 from pfleak.records.read import read
 
 GAP = np.nan

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from pfleak.records.traces import Trace
 from pfleak.signals.edges import denoised, gaussian_edge, slopes, threshold_edge
 from pfleak.signals.fronts import Pick, timed_fronts
+from pfleak.signals.traces import Trace
 
 TIME = np.arange(1000.0)
 

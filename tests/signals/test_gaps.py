@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from pfleak.records.traces import Trace
 from pfleak.signals.gaps import fill_gaps, fill_together
+from pfleak.signals.traces import Trace
 
 TIMES = np.arange(2000) / 2
 

@@ -3,8 +3,8 @@ from dataclasses import replace
 import numpy as np
 
 from pfleak import datasets
-from pfleak.records.traces import traces
 from pfleak.signals.spikes import spike_mask, without_spikes
+from pfleak.signals.traces import traces
 
 NOISE = np.random.default_rng(0).normal(0, 1, 3000)
 

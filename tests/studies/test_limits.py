@@ -6,7 +6,7 @@ import pytest
 
 from pfleak import Pipeline, SettingError, datasets, detect, read
 from pfleak.datasets.rig import sensor_tables
-from pfleak.records.traces import traces
+from pfleak.signals.traces import traces
 from pfleak.studies.compare import compare
 from pfleak.studies.information import information, position_bound
 from pfleak.studies.limits import limits

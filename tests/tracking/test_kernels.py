@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from pfleak.tracking.kernels import Notes, score_jumps
+from pfleak.tracking.kernels import Trail, score_jumps
 
 SIZE, EPOCHS = 11, 12
 
@@ -23,7 +23,7 @@ def filtered(rng):
         covariance = covariance - np.outer(gain, gain) * variance
         note[0], note[1, :SIZE] = [*row, innovation / variance, 1 / variance], gain
         steps.append((transition, row, gain, variance, innovation))
-    return Notes(operations, updates, np.zeros((5, 16))), steps
+    return Trail(operations, updates, np.zeros((5, 16))), steps
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -17,7 +17,7 @@ _NOTABLE_BEND = 0.01
 _NOTABLE_DAMPING = 0.1
 
 
-class Run:
+class SolverRun:
     """Steps the solver in chunks, keeping only the samples and each leak's totals."""
 
     def __init__(

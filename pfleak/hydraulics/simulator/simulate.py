@@ -15,7 +15,7 @@ from pfleak.hydraulics.simulator.grid import Grid, best_reaches, make_grid
 from pfleak.hydraulics.simulator.instruments import parse_imperfections
 from pfleak.hydraulics.simulator.leaks import LeakSetting, TrueLeak
 from pfleak.hydraulics.simulator.liquids import Temperature, parse_batches
-from pfleak.hydraulics.simulator.run import Run
+from pfleak.hydraulics.simulator.run import SolverRun
 from pfleak.hydraulics.simulator.scenario import Settings
 from pfleak.hydraulics.simulator.solver import Solver
 from pfleak.memory import require_memory
@@ -157,7 +157,7 @@ def simulate(
         duration=horizon,
         rng=pump_rng,
     )
-    run = Run(solver, equipment, holes, settings)
+    run = SolverRun(solver, equipment, holes, settings)
     clocks = {rate: np.arange(max(math.ceil(settings.duration * rate - 1e-6), 1)) / rate for rate in rates}
     truths = run.sample(
         [clocks[rate] - each.clock_offset for rate, each in zip(rates, instruments, strict=True)],

@@ -11,7 +11,7 @@ from pfleak.hydraulics.creep import RETARDATION_TIMES, compliances
 from pfleak.hydraulics.simulator import stepping
 from pfleak.hydraulics.simulator.fast_friction import friction_coefficients
 from pfleak.hydraulics.simulator.grid import Grid, equipment_positions, product_speeds
-from pfleak.hydraulics.simulator.stepping import Inputs, Line, State, advance, march, resistance
+from pfleak.hydraulics.simulator.stepping import Inputs, State, Stretches, advance, march, resistance
 from pfleak.hydraulics.simulator.transport import Contents, Transport
 from pfleak.hydraulics.unsteady_friction import memory_coefficients
 from pfleak.pipeline.pipeline import Pipeline
@@ -89,7 +89,7 @@ class Solver:
             for pipe, length in zip(self._pipes, self._reach_lengths, strict=True)
         ]
         self.contents = Contents.uniform(pipeline.fluid, grid.reaches)
-        self.line = Line(
+        self.line = Stretches(
             junctions=junctions,
             elevation=self._heights[junctions],
             kinds=kinds,

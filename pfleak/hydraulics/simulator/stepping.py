@@ -21,7 +21,7 @@ PRESCRIBED_FLOW = -1.0  # in place of an end's loss coefficient
 SHUT = 1e-30  # the opening of a closed valve, which keeps its loss finite
 STATION_KINDS = ("pump", "valve")
 PIPE, PUMP, VALVE = -1, 0, 1
-# The rows of `Line.liquid`. Density, expansion, fluidity (1/ν) and friction are ratios to the pipeline's
+# The rows of `Stretches.liquid`. Density, expansion, fluidity (1/ν) and friction are ratios to the pipeline's
 # fluid at 20 °C. Weight is the head that a reach's climb costs beyond that fluid's, and shrinkage the
 # m³/s that it loses by cooling.
 IMPEDANCE, COURANT, DENSITY, EXPANSION, FLUIDITY, FRICTION, WEIGHT, SHRINKAGE = range(8)
@@ -32,7 +32,7 @@ _VAPOUR_CHECKS = 128  # while a wave runs the length of the line
 _SEAT_RESISTANCE = 1e7
 
 
-class Line(NamedTuple):
+class Stretches(NamedTuple):
     """The line as stretches between junctions. A stretch is equal reaches, or a station with none."""
 
     junctions: Ints  # node numbers, both ends included; a station's node comes twice
@@ -66,7 +66,7 @@ class State(NamedTuple):
     tilt: Floats  # (plus or minus, node): the second-order change to the wave that leaves a reach
     strain: Floats  # (term, reach): the head to which the wall has crept
     yielded: Floats  # by reach: what creep takes from each wave in this step
-    trend: Floats  # (row, reach): the change of `Line.liquid` in a step
+    trend: Floats  # (row, reach): the change of `Stretches.liquid` in a step
     passed: Floats  # by reach: the sum of its flows since the liquid was last moved
     node_cavities: Floats
     junction_cavities: Floats
@@ -120,12 +120,12 @@ def _station_rise(kind: int, level: float, loss: float, flow: float) -> float:
 
 
 @inline_kernel
-def _at_node(line: Line, row: int, node: int) -> float:
+def _at_node(line: Stretches, row: int, node: int) -> float:
     return 0.5 * (line.liquid[row, max(node - 1, 0)] + line.liquid[row, min(node, line.junctions[-1] - 1)])
 
 
 @inline_kernel
-def _end_pair(line: Line, end: int, level: float, loss: float, output: float) -> tuple[float, float]:
+def _end_pair(line: Stretches, end: int, level: float, loss: float, output: float) -> tuple[float, float]:
     """An end's level and loss, with the liquid that is there and its controller's `output`."""
     if loss == PRESCRIBED_FLOW:
         return level, loss
@@ -136,7 +136,7 @@ def _end_pair(line: Line, end: int, level: float, loss: float, output: float) ->
 
 
 @inline_kernel
-def _outlet(line: Line, inputs: Inputs, step: int, j: int) -> tuple[float, float]:
+def _outlet(line: Stretches, inputs: Inputs, step: int, j: int) -> tuple[float, float]:
     """A junction's fixed draw and its orifice, for actual volume and the line's own metres of head."""
     draw, orifice = inputs.draws[step, j], inputs.orifices[step, j]
     if not line.varies:
@@ -149,7 +149,7 @@ def _outlet(line: Line, inputs: Inputs, step: int, j: int) -> tuple[float, float
 
 
 @inline_kernel
-def _floor(line: Line, node: int) -> float:
+def _floor(line: Stretches, node: int) -> float:
     return line.vapour_head[node] if line.cavities else -math.inf
 
 
@@ -216,7 +216,7 @@ def _control(tuning: Floats, control: Floats, set_point: float, head: float, inf
 
 
 @inline_kernel
-def _meet_end(line: Line, state: State, waves: Floats, inputs: Inputs, step: int, end: int) -> float:
+def _meet_end(line: Stretches, state: State, waves: Floats, inputs: Inputs, step: int, end: int) -> float:
     j = end * len(line.kinds)
     node, pumped, elevation = line.junctions[j], line.pumped[end], line.elevation[j]
     arriving, impedance = waves[1 - end, node], line.liquid[IMPEDANCE, node - end]
@@ -239,7 +239,7 @@ def _meet_end(line: Line, state: State, waves: Floats, inputs: Inputs, step: int
 
 
 @inline_kernel
-def _meet_junction(line: Line, state: State, waves: Floats, inputs: Inputs, step: int, j: int) -> float:
+def _meet_junction(line: Stretches, state: State, waves: Floats, inputs: Inputs, step: int, j: int) -> float:
     node = line.junctions[j]
     plus, minus = waves[0, node], waves[1, node]
     wave, impedance = _in_parallel(
@@ -289,7 +289,9 @@ def _station_flow(station: Any, before: Any, after: Any) -> float:
 
 
 @inline_kernel
-def _side_of(line: Line, state: State, inputs: Inputs, step: int, j: int, wave: float, reach: int) -> Any:
+def _side_of(
+    line: Stretches, state: State, inputs: Inputs, step: int, j: int, wave: float, reach: int
+) -> Any:
     impedance = line.liquid[IMPEDANCE, reach]
     draw, orifice = _outlet(line, inputs, step, j)
     wave -= impedance * (draw + state.junction_cavities[j])
@@ -298,7 +300,7 @@ def _side_of(line: Line, state: State, inputs: Inputs, step: int, j: int, wave: 
 
 @inline_kernel
 def _meet_station(
-    line: Line, state: State, waves: Floats, inputs: Inputs, step: int, j: int, number: int
+    line: Stretches, state: State, waves: Floats, inputs: Inputs, step: int, j: int, number: int
 ) -> tuple[float, float]:
     node = line.junctions[j]
     plus, minus, density = waves[0, node], waves[1, node], _at_node(line, DENSITY, node)
@@ -314,7 +316,7 @@ def _meet_station(
 
 @inline_kernel
 def _meet_at_junctions(
-    line: Line, state: State, waves: Floats, inputs: Inputs, step: int, outlets: Floats
+    line: Stretches, state: State, waves: Floats, inputs: Inputs, step: int, outlets: Floats
 ) -> None:
     """Turn the waves that arrive at each junction into those that leave it."""
     last, number = len(line.kinds), 0
@@ -332,7 +334,7 @@ def _meet_at_junctions(
 
 
 @inline_kernel
-def _meet_at_nodes(line: Line, waves: Floats, cavities: Floats, first: int, last: int) -> None:
+def _meet_at_nodes(line: Stretches, waves: Floats, cavities: Floats, first: int, last: int) -> None:
     """Between junctions the waves pass unchanged, but for a change of liquid or a cavity."""
     for i in range(np.uint64(first + 1), np.uint64(last)):
         plus, minus = waves[0, i], waves[1, i]
@@ -344,7 +346,7 @@ def _meet_at_nodes(line: Line, waves: Floats, cavities: Floats, first: int, last
 
 
 @inline_kernel
-def _cross_reaches(line: Line, state: State, now: int, s: int, inertia: float, varies: bool) -> None:
+def _cross_reaches(line: Stretches, state: State, now: int, s: int, inertia: float, varies: bool) -> None:
     """Carry both waves over the reaches of stretch `s`. `varies` is a constant, so each case has its loop.
 
     Friction is implicit in the flow, so that no viscosity makes the step unstable. A liquid r times as
@@ -462,7 +464,7 @@ def _average(waves: Floats, entering: Floats, tilt: Floats, courant: Floats) -> 
 
 @inline_kernel
 def _step(
-    line: Line, state: State, inputs: Inputs, step: int, taps: Ints, tapped: Floats, outlets: Floats
+    line: Stretches, state: State, inputs: Inputs, step: int, taps: Ints, tapped: Floats, outlets: Floats
 ) -> None:
     now = step % 2
     waves, fresh = state.waves[now], state.waves[1 - now]
@@ -505,7 +507,7 @@ def _boiling_reach(waves: Floats, vapour_head: Floats) -> int:
 
 
 @inline_kernel
-def _cavity_node(line: Line, state: State) -> int:
+def _cavity_node(line: Stretches, state: State) -> int:
     """The last node with a cavity, or −1."""
     found = -1
     for i in range(len(state.node_cavities)):
@@ -517,7 +519,7 @@ def _cavity_node(line: Line, state: State) -> int:
 
 @inline_kernel
 def _steps(
-    line: Line, state: State, inputs: Inputs, taps: Ints, tapped: Floats, outlets: Floats
+    line: Stretches, state: State, inputs: Inputs, taps: Ints, tapped: Floats, outlets: Floats
 ) -> tuple[int, int]:
     boiling_step = boiling_node = -1
     check_every, due = 1 + line.junctions[-1] // _VAPOUR_CHECKS, 0
@@ -533,7 +535,7 @@ def _steps(
 
 @kernel
 def advance(
-    line: Line, state: State, inputs: Inputs, taps: Ints, tapped: Floats, outlets: Floats
+    line: Stretches, state: State, inputs: Inputs, taps: Ints, tapped: Floats, outlets: Floats
 ) -> tuple[int, int]:
     """Take a step for each row of `inputs`.
 
@@ -546,7 +548,7 @@ def advance(
 
 
 @inline_kernel
-def _seated_rise(line: Line, j: int, pair: Floats, flow: float) -> float:
+def _seated_rise(line: Stretches, j: int, pair: Floats, flow: float) -> float:
     """A station's rise in a steady state, where a shut valve or check valve seeps."""
     node, kind = line.junctions[j], line.kinds[j]
     density, seat = _at_node(line, DENSITY, node), _SEAT_RESISTANCE * line.liquid[IMPEDANCE, node] * flow
@@ -556,7 +558,9 @@ def _seated_rise(line: Line, j: int, pair: Floats, flow: float) -> float:
 
 
 @kernel
-def march(line: Line, inputs: Inputs, wave: float, heads: Floats, flows: Floats, reaches: Floats) -> float:
+def march(
+    line: Stretches, inputs: Inputs, wave: float, heads: Floats, flows: Floats, reaches: Floats
+) -> float:
     """The steady line under the first row of `inputs`, given the wave H − BQ that arrives at the inlet.
 
     Fills `heads` by junction, `flows` into each junction and out of the last, and `reaches` (3, reach)

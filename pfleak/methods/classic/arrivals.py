@@ -22,9 +22,9 @@ from pfleak.methods.classic.panels import fronts_panel
 from pfleak.methods.classic.wave_speed import Slowness
 from pfleak.methods.evidence import DISTANCE_LABEL, Panel, Series
 from pfleak.preparation.window import Window
-from pfleak.records.traces import Trace
 from pfleak.signals.edges import Edge, gaussian_edge, slopes, threshold_edge
 from pfleak.signals.fronts import Front, Pick, timed_fronts
+from pfleak.signals.traces import Trace
 
 PICKERS = ("gaussian", "threshold")
 _QUIET_SAMPLES = 1000

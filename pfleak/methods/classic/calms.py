@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from pfleak.preparation.events import Event
+from pfleak.events import Event
 from pfleak.preparation.screening import SoundRecord
 from pfleak.preparation.window import Window
-from pfleak.records.traces import Period
+from pfleak.signals.traces import Period
 
 # A valve may take a while to open, so this share of the time after an event is never used.
 _OPENING_SHARE = 0.2

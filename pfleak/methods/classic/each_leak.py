@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from pfleak.errors import SettingError
+from pfleak.events import Event
 from pfleak.hydraulics.chain import Chain
 from pfleak.methods.classic.increments import samples_in
 from pfleak.methods.classic.intervals import Place, Undetermined
@@ -17,7 +18,6 @@ from pfleak.methods.evidence import Panel
 from pfleak.methods.result import Leak, Result
 from pfleak.pipeline.pipeline import Pipeline
 from pfleak.pipeline.units import to_si
-from pfleak.preparation.events import Event
 from pfleak.preparation.screening import SoundRecord
 from pfleak.preparation.window import Lengths, Window, window_of
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from pfleak.arrays import Floats
 from pfleak.preparation.window import Window
-from pfleak.records.traces import Period, Trace
+from pfleak.signals.traces import Period, Trace
 
 BLOCKS = 10  # enough for a rough variance of the mean, and each long enough to outlast correlated noise
 

@@ -12,6 +12,9 @@ import numpy as np
 from pfleak.arrays import Bools, Floats
 from pfleak.hydraulics.chain import Chain
 from pfleak.hydraulics.steady import head_terms, meter_terms
+from pfleak.identification.leak_patterns import LeakPatterns
+from pfleak.identification.steady_fit import fit_steady
+from pfleak.identification.zones import zones_of
 from pfleak.methods.classic.increments import Increment
 from pfleak.methods.classic.intervals import (
     INTERVAL_ERRORS,
@@ -22,10 +25,7 @@ from pfleak.methods.classic.intervals import (
     variance_scale,
 )
 from pfleak.methods.classic.legs import Leg
-from pfleak.preparation.leak_patterns import LeakPatterns
-from pfleak.preparation.steady_fit import fit_steady
-from pfleak.preparation.zones import zones_of
-from pfleak.records.traces import Probes
+from pfleak.signals.traces import Probes
 
 # What has not quite settled, and the sensors' gains, as a share of the largest increment of head.
 _HEAD_ERROR = 0.003

@@ -9,7 +9,7 @@ from pfleak.hydraulics.chain import Chain
 from pfleak.hydraulics.elements import SITE_LENGTH, Element, Law, between_ends
 from pfleak.hydraulics.steady import flow_terms, head_terms
 from pfleak.methods.classic.intervals import Undetermined
-from pfleak.records.traces import Probes
+from pfleak.signals.traces import Probes
 
 
 def named(element: Element) -> str:

@@ -7,9 +7,9 @@ import numpy as np
 from pfleak.arrays import Floats
 from pfleak.methods.evidence import FLOW_CHANGE_LABEL, HEAD_CHANGE_LABEL, LITRES, TIME_LABEL, Panel, Series
 from pfleak.preparation.screening import SoundRecord
-from pfleak.records.traces import Trace
 from pfleak.signals.edges import denoised
 from pfleak.signals.fronts import Front
+from pfleak.signals.traces import Trace
 
 _MOST_POINTS = 1000
 

@@ -10,9 +10,9 @@ import numpy as np
 from pfleak.arrays import Bools, Floats, Ints, median
 from pfleak.estimation.least_squares import Fit, Prior
 from pfleak.hydraulics.steady import stations_passed
+from pfleak.identification.leak_patterns import LeakPatterns
 from pfleak.methods.likelihood.line_filter import Gains, LineFilter
 from pfleak.methods.likelihood.variances import Variances
-from pfleak.preparation.leak_patterns import LeakPatterns
 from pfleak.signals.noise import long_run_variance
 
 # The share of the sensors' span beyond which no position is given; knowing nothing gives 0.95.

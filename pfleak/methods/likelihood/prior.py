@@ -9,9 +9,9 @@ from pfleak.arrays import Floats
 from pfleak.estimation.least_squares import Prior
 from pfleak.hydraulics.elements import KINDS
 from pfleak.hydraulics.transient_model import NEVER
+from pfleak.identification.steady_fit import FRICTION_SHARE
 from pfleak.methods.likelihood.line_filter import LineFilter
 from pfleak.pipeline.pipeline import calibration_of
-from pfleak.preparation.steady_fit import FRICTION_SHARE
 from pfleak.preparation.window import Alarm
 
 _SPEED_ERROR = 0.03

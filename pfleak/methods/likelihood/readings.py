@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from pfleak.arrays import Floats, Ints
-from pfleak.preparation.thinned_tags import sample_weights
 from pfleak.preparation.window import Window
+from pfleak.signals.thinned_tags import sample_weights
 
 # A front that passes between two samples cannot be drawn exactly, however small the noise.
 _CORNER_ERROR = 0.2  # as a share of the second difference

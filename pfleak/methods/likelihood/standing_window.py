@@ -7,12 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from pfleak.errors import RecordError
+from pfleak.identification.leak_patterns import level_patterns
+from pfleak.identification.steady_fit import FRICTION_SHARE, SteadyFit, sharpened
 from pfleak.pipeline.pipeline import calibration_of
-from pfleak.preparation.leak_patterns import level_patterns
 from pfleak.preparation.screening import SoundRecord, between
-from pfleak.preparation.steady_fit import FRICTION_SHARE, SteadyFit, sharpened
 from pfleak.preparation.window import Alarm, Lengths, Window, window_of
-from pfleak.records.traces import Trace
+from pfleak.signals.traces import Trace
 
 
 def baseline_window(baseline: SoundRecord, start: Window) -> Window:

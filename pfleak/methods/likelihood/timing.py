@@ -14,7 +14,7 @@ from pfleak.arrays import Floats
 from pfleak.methods.likelihood.readings import Readings
 from pfleak.pipeline.damping import damped
 from pfleak.preparation.window import Window
-from pfleak.records.traces import instrument_of
+from pfleak.signals.traces import instrument_of
 
 # Seconds: the usual skew between stations' clocks, and the usual damping of a transmitter and of a meter.
 _CLOCK, _PRESSURE_DAMPING, _METER_DAMPING = 0.7, 0.7, 4.0

@@ -7,16 +7,16 @@ from dataclasses import replace
 from typing import Any
 
 from pfleak.arrays import Floats
+from pfleak.checks.calibrated_line import calibrated
 from pfleak.detection.detector import FALSE_ALARMS_PER_YEAR, Detector
 from pfleak.detection.known_events import KnownPeriod, known_periods, known_rows, without_known_work
 from pfleak.detection.lookout import Lookout
 from pfleak.detection.survey import DetectorRun, run_over
 from pfleak.detection.triage import Amount, Tuning, listed, triaged
+from pfleak.events import Event
 from pfleak.methods.live.tracker import Tracker
 from pfleak.pipeline.calibration import CalibrationLike, as_calibration
 from pfleak.pipeline.pipeline import Pipeline, PipelineLike, as_pipeline, without_sensors
-from pfleak.preparation.calibrated_line import calibrated
-from pfleak.preparation.events import Event
 from pfleak.records.read import read
 from pfleak.records.record import Record
 

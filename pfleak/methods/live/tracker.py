@@ -8,10 +8,10 @@ import numpy as np
 
 from pfleak.detection.health import STALE
 from pfleak.detection.history import DEPTH, NEVER, History
+from pfleak.events import LASTING_FAULTS, Event, Log
 from pfleak.methods.likelihood.diagnostics import WIDEST_INTERVAL
 from pfleak.methods.pf.refinement import rough_estimate
 from pfleak.methods.pf.search import BankSettings, candidates_in, usual_reaches
-from pfleak.preparation.events import LASTING_FAULTS, Event, Log
 from pfleak.preparation.screening import FEWEST_SAMPLES, SoundRecord, modelled
 from pfleak.preparation.window import Alarm, leak_groups, window_of
 from pfleak.records.record import Record, sensor_fields

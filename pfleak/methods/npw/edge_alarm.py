@@ -10,11 +10,11 @@ from dataclasses import replace
 import numpy as np
 
 from pfleak.arrays import Floats
+from pfleak.events import Event
 from pfleak.methods.classic.arrivals import leak_fronts
 from pfleak.methods.classic.each_leak import window_at
 from pfleak.methods.classic.legs import named
 from pfleak.methods.classic.wave_speed import Slowness
-from pfleak.preparation.events import Event
 from pfleak.preparation.screening import SoundRecord
 from pfleak.preparation.window import Window, window_of
 from pfleak.signals.edges import EDGE_THRESHOLD, slopes

@@ -6,7 +6,6 @@ from functools import partial
 
 import numpy as np
 
-from pfleak.detection.survey import survey
 from pfleak.hydraulics.chain import Chain
 from pfleak.methods.classic.arrivals import (
     PICKERS,
@@ -22,26 +21,20 @@ from pfleak.methods.classic.intervals import INTERVAL_ERRORS, Place, variance_sc
 from pfleak.methods.classic.legs import Leg
 from pfleak.methods.classic.wave_speed import MEASURED_SPEED_ERROR, Slowness, mean_speed
 from pfleak.methods.evidence import DISTANCE_LABEL, Panel, Series
-from pfleak.methods.needs import require
 from pfleak.methods.npw.edge_alarm import with_edge_alarms
 from pfleak.methods.result import Result
-from pfleak.pipeline.pipeline import Pipeline
-from pfleak.records.record import Record
-from pfleak.records.traces import traces
+from pfleak.preparation.screening import SoundRecord
 from pfleak.settings import require_choice
 from pfleak.signals.fronts import Front
+from pfleak.signals.traces import traces
 
 _GIVEN_SPEED_ERROR = 0.005
 
 
-def npw(
-    record: Record, pipeline: Pipeline, *, picker: str = "gaussian", wave_speed: float | str | None = None
-) -> Result:
+def npw(sound: SoundRecord, *, picker: str = "gaussian", wave_speed: float | str | None = None) -> Result:
     """Locate leaks from the falling edge that each sends to two or more pressure sensors.
 
     Args:
-        record: The sensors' samples.
-        pipeline: The line.
         picker: "gaussian" finds edges by a derivative-of-Gaussian transform and times them by a ramp fit;
             "threshold" times the first drop between denoised samples that passes a fixed threshold.
         wave_speed: The speed over the whole line, if known. By default it is measured on the spans beside
@@ -49,10 +42,7 @@ def npw(
     """
     require_choice("picker", picker, PICKERS)
     speed = positive_setting("wave_speed", wave_speed, "m/s")
-    sensors = traces(record, pipeline)
-    require("npw", sensors)
-    sound = survey(record, pipeline)
-    if len(sensors) == 2:
+    if len(traces(sound.record, sound.pipeline)) == 2:
         sound = with_edge_alarms(sound)
     place = partial(_place, picker=picker, speed=speed)
     return place_leaks(sound, place, {"picker": picker, "wave_speed": speed})

@@ -11,8 +11,8 @@ from pfleak.estimation.marginal import Marginal
 from pfleak.methods.likelihood.diagnostics import Diagnostics, Estimate
 from pfleak.methods.likelihood.timing import Allowance, Timing
 from pfleak.preparation.window import Window
-from pfleak.records.traces import instrument_of
 from pfleak.signals.noise import moving_sum
+from pfleak.signals.traces import instrument_of
 
 _FEWEST_SAMPLES_PER_TRANSIT = 3  # with fewer, timing places nothing
 _PLAIN_MOVE, _MOVE_READINGS = 3.0, 5  # so many noises within so many readings

@@ -8,7 +8,7 @@ import numpy as np
 
 from pfleak.detection.detector import FALSE_ALARMS_PER_YEAR
 from pfleak.detection.standing_leak import bend_in, standing_flow
-from pfleak.detection.survey import survey
+from pfleak.events import OPERATIONS, Event
 from pfleak.memory import require_memory
 from pfleak.methods.likelihood.panels import reading_panels
 from pfleak.methods.likelihood.standing_window import baseline_window, standing_window
@@ -17,8 +17,7 @@ from pfleak.methods.pf.locator import Locator
 from pfleak.methods.pf.search import BankSettings, usual_reaches
 from pfleak.methods.pf.suspects import suspects
 from pfleak.methods.result import Result
-from pfleak.pipeline.pipeline import Pipeline, calibration_of
-from pfleak.preparation.events import OPERATIONS, Event
+from pfleak.pipeline.pipeline import calibration_of
 from pfleak.preparation.screening import SoundRecord
 from pfleak.preparation.window import (
     Alarm,
@@ -30,8 +29,6 @@ from pfleak.preparation.window import (
     window_of,
 )
 from pfleak.records.moments import period_from
-from pfleak.records.record import Record
-from pfleak.records.traces import traces
 from pfleak.settings import require_count, require_number
 
 _MOST_WINDOWS = 1000
@@ -41,10 +38,9 @@ _LIKELY_SHARE = 0.03  # of the line's flow: where the search starts when nothing
 
 @np.errstate(over="ignore", invalid="ignore")  # A hypothesis that diverges only loses to the others.
 def pf(
-    record: Record,
-    pipeline: Pipeline,
+    sound: SoundRecord,
     *,
-    baseline: Record | None = None,
+    baseline: SoundRecord | None = None,
     onset: float | None = None,
     between: tuple[float, float] = (-math.inf, math.inf),
     reaches: int | None = None,
@@ -79,13 +75,7 @@ def pf(
             f"A bank of {reaches} candidates",
             "Lower particles or reaches.",
         )
-    if onset is not None:
-        require_number("onset", onset, 0, record.duration)
-
-    between = period_from(record.start, between, "between")
-
-    require("pf", traces(record, pipeline))
-    sound = survey(record, pipeline, false_alarms_per_year)
+    pipeline, between = sound.pipeline, period_from(sound.record.start, between, "between")
     require("pf", sound.traces)
     steps = sound.steps
     calm_until = onset or (steps[0].onset if steps and onset is None else math.inf)
@@ -97,10 +87,9 @@ def pf(
     if between[0] > 0 and baseline is None and onset != 0:
         locator.list_only([alarm_of(leak, whole) for leak in sound.leaks if leak.onset == 0])
     elif baseline is not None or onset == 0 or len(steps) < len(sound.leaks):
-        reference = None if baseline is None else survey(baseline, pipeline, false_alarms_per_year)
         end = next((leak.end for leak in sound.leaks if leak.onset == 0), None)
         start = window_of(sound, last=min(calm_until, (end or math.inf) - whole.scales.transit))
-        _locate_standing_leak(locator, sound, start, reference, known=onset == 0, end=end)
+        _locate_standing_leak(locator, sound, start, baseline, known=onset == 0, end=end)
     for group in leak_groups(sound, whole, _alarms(whole, steps, onset)):
         new = group.alarms[group.covered :]
         if not any(between[0] <= alarm.onset <= between[1] for alarm in new):

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from pfleak.detection.spill import LATE
-from pfleak.methods.particles import Particles, particles_of
+from pfleak.methods.particles import ParticleRows, particles_of
 from pfleak.methods.pf.refinement import Located
 from pfleak.methods.volume import Hole, Volume
 from pfleak.preparation.screening import SoundRecord
@@ -29,7 +29,7 @@ def flow_error(located: Located, leak: int) -> float:
     return math.hypot(error, _FLOW_ERROR, _LIQUID_ERROR * (len(window.pipeline.products) > 1))
 
 
-def particles(located: Located, leak: int, flow: float, coefficient: float | None, seed: int) -> Particles:
+def particles(located: Located, leak: int, flow: float, coefficient: float | None, seed: int) -> ParticleRows:
     """Places at even steps of the density that the bank's survivors leave, each with a flow that suits it."""
     from scipy.special import ndtri
 

@@ -10,6 +10,7 @@ import numpy as np
 from pfleak.arrays import Floats
 from pfleak.estimation.least_squares import Prior
 from pfleak.estimation.profile import Posterior, blurred, mixed, profile_posterior
+from pfleak.events import RUPTURE
 from pfleak.hydraulics.parameters import LEAK
 from pfleak.methods.likelihood.diagnostics import Diagnostics, Estimate
 from pfleak.methods.likelihood.line_filter import Gains, LineFilter
@@ -28,7 +29,6 @@ from pfleak.methods.pf.peaks import other_peaks, refined_peaks
 from pfleak.methods.pf.search import BankSettings, Search, search
 from pfleak.methods.pf.stages import SEARCH_TOLERANCE, each_fitted, fitted, refitted, relearnt, stillest
 from pfleak.methods.pf.uneven_pipe import uneven_pipe
-from pfleak.preparation.events import RUPTURE
 from pfleak.preparation.screening import between
 from pfleak.preparation.window import Alarm, Window
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pfleak.preparation.events import OPERATIONS, Event
+from pfleak.events import OPERATIONS, Event
 from pfleak.preparation.window import Alarm, Window, flow_guess, level_change
 
 _MOST_SUSPECTS = 3

@@ -10,8 +10,8 @@ from pfleak.hydraulics.chain import Chain
 from pfleak.hydraulics.steady import SteadyState
 from pfleak.pipeline.pipeline import Pipeline
 from pfleak.pipeline.units import GRAVITY
-from pfleak.records.traces import Trace
 from pfleak.signals.noise import noise_level
+from pfleak.signals.traces import Trace
 
 _LEAST_STOPPED_VELOCITY = 0.1  # m/s
 _LEAST_RISE_OVER_NOISE = 15

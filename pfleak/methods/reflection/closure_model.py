@@ -12,7 +12,7 @@ from pfleak.hydraulics.simulator.solver import Solver
 from pfleak.hydraulics.simulator.stepping import PRESCRIBED_FLOW
 from pfleak.methods.reflection.closure import Closure, find_fall
 from pfleak.pipeline.pipeline import Pipeline
-from pfleak.records.traces import Trace
+from pfleak.signals.traces import Trace
 
 REACHES = 400
 _UNTIMED_SPEED_ERROR = 0.05  # of the wave speed, until the far end's echo has timed it

@@ -9,7 +9,6 @@ import numpy as np
 from pydantic import Field
 
 from pfleak.arrays import Floats
-from pfleak.detection.survey import survey
 from pfleak.errors import MethodError, SettingError
 from pfleak.hydraulics.chain import Chain
 from pfleak.methods.classic.legs import Leg, named
@@ -30,8 +29,7 @@ from pfleak.pipeline.pipeline import Pipeline
 from pfleak.pipeline.tables import TomlTable
 from pfleak.pipeline.validation import validated
 from pfleak.preparation.screening import SoundRecord
-from pfleak.records.record import Record
-from pfleak.records.traces import Trace, traces
+from pfleak.signals.traces import Trace
 
 _AT_THE_VALVE = 0.05  # of the length
 _POOR_FIT = 0.005  # residual over rise
@@ -45,7 +43,7 @@ class _Options(TomlTable):
     threshold: Annotated[float, Field(gt=0)]
 
 
-def reflection(record: Record, pipeline: Pipeline, *, max_leaks: int = 5, threshold: float = 6.0) -> Result:
+def reflection(sound: SoundRecord, *, max_leaks: int = 5, threshold: float = 6.0) -> Result:
     """Count, place and size the leaks from the pressure at an end valve that shuts quickly and fully.
 
     A leak d from the valve lowers the first peak 2d/a after the closure. The wave's return from the
@@ -54,15 +52,13 @@ def reflection(record: Record, pipeline: Pipeline, *, max_leaks: int = 5, thresh
     while the valve is still moving. A valve that lifts again after it has shut looks like a leak.
 
     Args:
-        record: It starts steady, and should run until the wave has returned.
-        pipeline: With a pressure sensor within 5% of the length from the valve.
+        sound: It starts steady, should run until the wave has returned, and has a pressure within 5% of the
+            length from the valve.
         max_leaks: The most leaks to look for.
         threshold: The standard errors by which a step must stand out.
     """
     validated(_Options, {"max_leaks": max_leaks, "threshold": threshold}, "reflection", SettingError)
-    require("reflection", traces(record, pipeline))
-    sound = survey(record, pipeline)
-    chain = sound.fill.chain(record.time[0])
+    pipeline, chain = sound.pipeline, sound.fill.chain(sound.record.time[0])
     peak, parameters, more = search(_closing_end(sound, chain), max_leaks, threshold)
     model, leaks = peak.model, _leaks(peak, parameters, Slowness.of(chain).unevenness)
     measured = model.far_echo is not None

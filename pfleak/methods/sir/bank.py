@@ -6,7 +6,7 @@ import numpy as np
 
 from pfleak.arrays import Floats, Ints, aligned_zeros
 from pfleak.estimation.bank import Elimination, eliminate_in_groups
-from pfleak.methods.particles import Particles, particles_of
+from pfleak.methods.particles import ParticleRows, particles_of
 from pfleak.methods.sir.filter import FLOW_METERS, Draws, run_window
 from pfleak.methods.sir.grid import BankGrid, SirSettings
 from pfleak.methods.sir.leg import MeteredLeg
@@ -36,7 +36,7 @@ class Diagnosis:
     elimination: Elimination
     node: int
     fit: Track
-    particles: Particles
+    particles: ParticleRows
 
     @property
     def contenders(self) -> Ints:
@@ -94,7 +94,7 @@ class Bank:
             nodes, elimination, int(nodes[best]), fit, self._particles(nodes, elimination, tracks)
         )
 
-    def _particles(self, nodes: Ints, elimination: Elimination, tracks: Floats) -> Particles:
+    def _particles(self, nodes: Ints, elimination: Elimination, tracks: Floats) -> ParticleRows:
         """Each survivor's filter, spread over the reaches beside its node and weighted by its cost."""
         grid, count, alive = self.grid, self._settings.particles, elimination.survivors
         costs, places = elimination.costs[-1, alive], grid.positions[nodes[alive]]

@@ -10,6 +10,7 @@ from pfleak.arrays import Floats
 from pfleak.errors import MethodError
 from pfleak.hydraulics.steady import meter_terms
 from pfleak.hydraulics.time_scales import TimeScales
+from pfleak.identification.steady_fit import fit_steady
 from pfleak.methods.classic.calms import calms_around
 from pfleak.methods.classic.each_leak import unmetered_branches, window_at
 from pfleak.methods.classic.increments import increments, samples_in
@@ -33,9 +34,8 @@ from pfleak.methods.slow_response import (
     too_briefly,
 )
 from pfleak.preparation.screening import SoundRecord
-from pfleak.preparation.steady_fit import fit_steady
 from pfleak.preparation.window import Lengths, Window, window_of
-from pfleak.records.traces import Period
+from pfleak.signals.traces import Period
 
 _FEWEST_SAMPLES = 8  # for a sensor's offset
 _SETTLING_SAMPLES = 16  # A leak takes a few samples to open, however quick the line.

@@ -13,7 +13,7 @@ from pfleak.hydraulics.steady import SteadyState
 from pfleak.methods.classic.intervals import Undetermined
 from pfleak.methods.classic.legs import Leg
 from pfleak.preparation.window import Window
-from pfleak.records.traces import Trace
+from pfleak.signals.traces import Trace
 
 INLET_HEAD, OUTLET_HEAD, INFLOW, OUTFLOW, INTERIOR = range(5)  # The order of a leg's traces.
 END_SHARE = 0.02  # Of the length: a meter this near a pressure sensor is at the same end.

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from pfleak.arrays import Floats, Ints
-from pfleak.detection.survey import survey
 from pfleak.errors import MethodError
 from pfleak.methods.classic.each_leak import OPEN_FROM_THE_START, no_position, unplaced
 from pfleak.methods.classic.intervals import Undetermined
@@ -25,18 +24,14 @@ from pfleak.methods.slow_response import (
 )
 from pfleak.pipeline.pipeline import Pipeline
 from pfleak.preparation.screening import SoundRecord
-from pfleak.records.read import read
-from pfleak.records.record import Record
-from pfleak.records.traces import traces
-from pfleak.settings import require_choice, require_count, require_number, worker_count
+from pfleak.settings import require_choice, require_count, require_number
 from pfleak.signals.recovery import BASES
 
 _WINDOWS = 20  # On the published rig this makes a window 3 s, a fifth of the leak's transient.
 
 
 def sir(
-    record: Record,
-    pipeline: Pipeline,
+    sound: SoundRecord,
     *,
     reaches: int | None = None,
     particles: int = 30,
@@ -46,15 +41,14 @@ def sir(
     basis: str | None = None,
     sparsity: int | None = None,
     onset: float | None = None,
-    baseline: Any = None,
+    baseline: SoundRecord | None = None,
     seed: int = 0,
     n_jobs: int | None = None,
 ) -> Result:
     """Locate the first leak at a node of the grid, or midway between two. It gives no interval.
 
     Args:
-        record: With pressure and flow at both ends, and a pressure between them.
-        pipeline: The line.
+        sound: With pressure and flow at both ends, and a pressure between them.
         reaches: Of the grid; by default 18 to 36, so that the interior sensors fall near nodes.
         particles: In each node's filter.
         elimination_share: Of the live candidates, dropped after each window. One that the readings
@@ -76,26 +70,19 @@ def sir(
     if window is not None:
         require_number("window", window, 1e-6)
     require_count("particles", particles, 2)
-    require_count("seed", seed, 0)
     require_number("elimination_share", elimination_share, 0, 1)
     require_number("fission", fission, 1e-3, 10)
     if basis is not None:
         require_choice("basis", basis, BASES)
-    worker_count(n_jobs)
 
-    require("sir", traces(record, pipeline))
-    if onset is not None:
-        require_number("onset", onset, 0, record.duration)
-    sound = survey(record, pipeline)
     _require_metered_ends(sound)
-    reference = None if baseline is None else survey(read(baseline, pipeline), pipeline)
     alarms = sound.steps if onset is None else []
-    if not alarms and onset is None and reference is None:
+    if not alarms and onset is None and baseline is None:
         return _result(sound)
     start = alarms[0].onset if alarms else onset or 0.0
     known = unplaced(alarms[0]) if alarms else None
     try:
-        leak = FirstLeak(sound, start, reference)
+        leak = FirstLeak(sound, start, baseline)
         if not (known or leak.is_real):
             refuse_wrong_onset(sound, start)
             return _result(sound)
@@ -128,7 +115,7 @@ def sir(
         replace(fit.leak(), node=final.node, duration=known.duration, particles=final.particles),
         [
             *leak.limits(leg, rough, fit.position),
-            *_ambiguity(pipeline, bank.grid.positions, final.contenders),
+            *_ambiguity(sound.pipeline, bank.grid.positions, final.contenders),
             *doubts,
         ],
         settings=asdict(settings) | {"time_step": bank.grid.time_step, "diagnoses": 1 + (final is not first)},

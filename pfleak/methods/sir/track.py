@@ -10,7 +10,7 @@ from pfleak.methods.evidence import HEAD_CHANGE_LABEL, LITRES, TIME_LABEL, Panel
 from pfleak.methods.result import Leak
 from pfleak.methods.sir.leg import INFLOW, INTERIOR, MeteredLeg
 from pfleak.methods.slow_response import SIGNIFICANT, poor_fit
-from pfleak.records.traces import Trace
+from pfleak.signals.traces import Trace
 
 _MOST_POINTS = 600
 _TOLERATED_SHARE = 0.15  # Of the leak's largest effect: a grid errs that much.

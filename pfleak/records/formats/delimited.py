@@ -16,7 +16,7 @@ from pfleak.records.formats import terminal
 from pfleak.records.header import HEAD_ROWS, find_header
 from pfleak.records.names import unescaped
 from pfleak.records.request import Request
-from pfleak.records.table import Parts, Row, Table, is_value, text_columns
+from pfleak.records.table import Parts, Table, TextRow, is_value, text_columns
 
 _SMALL_BLOCK = 500_000
 _NO_TEXT = pa.nulls(1, pa.string())[0]
@@ -157,7 +157,7 @@ def _split_large(block: str, separator: str, fields: int) -> list[pa.Array] | No
     return [column.chunk(0) if column.num_chunks == 1 else column.combine_chunks() for column in table]
 
 
-def _even_rows(block: str, separator: str, width: int, source: str, request: Request) -> list[Row]:
+def _even_rows(block: str, separator: str, width: int, source: str, request: Request) -> list[TextRow]:
     """The rows of a ragged block, less those whose cells may have slipped into the wrong columns."""
     rows = [row for row in _split(block.split("\n"), separator)[0] if "".join(row).strip()]
     long = [row for row in rows if "".join(row[width:]).strip()]
@@ -175,13 +175,13 @@ def _even_rows(block: str, separator: str, width: int, source: str, request: Req
     return [row for row in rows if id(row) not in dropped]
 
 
-def _quoted(row: Row, separator: str) -> str:
+def _quoted(row: TextRow, separator: str) -> str:
     return repr(separator.join(row)[:60])
 
 
-def _split(lines: list[str], separator: str) -> tuple[list[Row], list[int]]:
+def _split(lines: list[str], separator: str) -> tuple[list[TextRow], list[int]]:
     """The rows, and how many lines come before each."""
-    rows: list[Row] = []
+    rows: list[TextRow] = []
     before = [0]
     reader = csv.reader(
         (line + "\n" for line in lines), delimiter=separator, skipinitialspace=True, strict=True

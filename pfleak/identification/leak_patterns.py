@@ -6,9 +6,9 @@ import numpy as np
 
 from pfleak.arrays import Floats
 from pfleak.hydraulics.steady import SteadyState
+from pfleak.identification.steady_fit import SteadyFit
 from pfleak.pipeline.pipeline import calibration_of
-from pfleak.preparation.steady_fit import SteadyFit
-from pfleak.records.traces import Probes
+from pfleak.signals.traces import Probes
 
 _PLACES = 39
 

@@ -16,7 +16,7 @@ from pfleak.hydraulics.chain import Chain
 from pfleak.hydraulics.elements import Law
 from pfleak.hydraulics.line_fill import LineFill, product_range
 from pfleak.hydraulics.steady import SteadyState
-from pfleak.records.traces import Probes, Trace
+from pfleak.signals.traces import Probes, Trace
 
 _KNOTS = 160  # times at which the line fill is worked out; between them its effect is taken as straight
 # Standard errors of what is taken out: friction, weight and contraction as shares of themselves, the

@@ -4,18 +4,18 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from pfleak.checks.level_check import LevelCheck
+from pfleak.checks.meter_mixup import MeterMixup, meter_mixup
 from pfleak.errors import FitError
 from pfleak.hydraulics.steady import AT_REST
+from pfleak.identification.frozen_liquid import FrozenLiquid
+from pfleak.identification.liquid import follow_liquid, liquid_warnings
+from pfleak.identification.steady_fit import SteadyFit, fit_steady, steady_levels
 from pfleak.pipeline.pipeline import Pipeline
-from pfleak.preparation.frozen_liquid import FrozenLiquid
-from pfleak.preparation.level_check import LevelCheck
-from pfleak.preparation.liquid import follow_liquid, liquid_warnings
-from pfleak.preparation.meter_mixup import MeterMixup, meter_mixup
 from pfleak.preparation.screening import between
-from pfleak.preparation.steady_fit import SteadyFit, fit_steady, steady_levels
 from pfleak.records.record import Record
-from pfleak.records.traces import Probes, Trace, traces
 from pfleak.signals.noise import noise_level
+from pfleak.signals.traces import Probes, Trace, traces
 
 _NOISE_SAMPLES = 500
 _START, _MIDDLE, _END = (0.0, 0.15), (0.4, 0.6), (0.85, 1.0)  # as shares of the record

@@ -38,12 +38,10 @@ def check_time_axis(
     return [f"The {sparse} {_UNIT}"] if period > _SLOW else []
 
 
-def too_brief(samples: int, duration: float, pipeline: Pipeline) -> bool:
-    """Whether a leak could not have been told from the start of so short a record."""
-    return samples < _FEWEST_SAMPLES or duration < pipeline.transit_time
-
-
-def brevity_warning(samples: int, duration: float) -> str:
+def brevity_warning(samples: int, duration: float, pipeline: Pipeline) -> str | None:
+    """For a record so short that a leak could not have been told from its start."""
+    if samples >= _FEWEST_SAMPLES and duration >= pipeline.transit_time:
+        return None
     count = "1 sample" if samples == 1 else f"{samples:,} samples over {duration:,.4g} s"
     cause = "The record has too few samples. " if samples < _FEWEST_SAMPLES else ""
     return f"{cause}With only {count}, a leak could go unseen. Give a longer record."

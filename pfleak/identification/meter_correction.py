@@ -4,9 +4,9 @@ import numpy as np
 
 from pfleak.arrays import Floats, held, in_place_kernel
 from pfleak.hydraulics.line_fill import NEARBY, liquid_of, product_range
+from pfleak.identification.liquid import believable, standard_density
 from pfleak.pipeline.fluids import STANDARD_TEMPERATURE
 from pfleak.pipeline.pipeline import Pipeline
-from pfleak.preparation.liquid import believable, standard_density
 
 
 class MeterCorrection:

@@ -8,12 +8,12 @@ from pfleak.arrays import Bools, Floats
 from pfleak.hydraulics.chain import Chain
 from pfleak.hydraulics.line_fill import NEARBY, Gauge, LineFill, liquid_of, product_range
 from pfleak.hydraulics.steady import flow_terms, meter_terms
+from pfleak.identification.steady_fit import fit_steady, steady_levels
 from pfleak.pipeline.fluids import LIQUID_TEMPERATURES
 from pfleak.pipeline.pipeline import Pipeline
-from pfleak.preparation.steady_fit import fit_steady, steady_levels
 from pfleak.records.record import Record
-from pfleak.records.traces import Probes, Trace
 from pfleak.signals.spikes import spike_mask
+from pfleak.signals.traces import Probes, Trace
 
 _FLOW_KNOTS = 400
 _ODD_DENSITY = 0.15  # of the density: more than heat or another grade of a product would explain

@@ -4,14 +4,14 @@ import math
 
 import numpy as np
 
+from pfleak.identification.leak_patterns import level_patterns
+from pfleak.identification.steady_fit import sharpened
 from pfleak.pipeline.calibration import Calibration, aged
 from pfleak.pipeline.pipeline import Pipeline, with_calibration
-from pfleak.preparation.bad_readings import without_bad_readings
-from pfleak.preparation.leak_patterns import level_patterns
 from pfleak.preparation.screening import screened
-from pfleak.preparation.steady_fit import sharpened
 from pfleak.preparation.window import Window, window_of
 from pfleak.records.record import Record
+from pfleak.signals.bad_readings import without_bad_readings
 
 _CONTRADICTED = 6.0  # standard errors
 _LARGE_LEAK_ERROR = 0.02

@@ -14,7 +14,7 @@ from pfleak.hydraulics.elements import SITE_LENGTH, Law, shut_ends
 from pfleak.hydraulics.steady import SteadyState, flow_terms, meter_terms, stations_passed
 from pfleak.hydraulics.time_scales import TimeScales
 from pfleak.pipeline.pipeline import Pipeline, calibration_of
-from pfleak.records.traces import Probes, Trace
+from pfleak.signals.traces import Probes, Trace
 
 # Standard deviations before any data: of a transmitter's offset as a share of the line's largest
 # reading, and of the true friction as a share of the nominal.

@@ -7,7 +7,7 @@ import numpy as np
 
 from pfleak.arrays import Floats
 from pfleak.hydraulics.steady import head_terms
-from pfleak.preparation.steady_fit import SteadyFit
+from pfleak.identification.steady_fit import SteadyFit
 
 _MOST_BY_SECTION, _MOST_BY_SPAN = 3, 12
 # Standard errors of one section against the rest: its roughness is a guess, and its wall is better known.

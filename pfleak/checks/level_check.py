@@ -10,8 +10,8 @@ from pfleak.arrays import Floats
 from pfleak.hydraulics.chain import Chain
 from pfleak.hydraulics.elements import shut_ends
 from pfleak.hydraulics.steady import AT_REST, flow_terms, meter_terms, stations_passed
+from pfleak.identification.steady_fit import FRICTION_SHARE, SteadyFit, fit_steady
 from pfleak.pipeline.units import ATMOSPHERE
-from pfleak.preparation.steady_fit import FRICTION_SHARE, SteadyFit, fit_steady
 
 _FASTEST = 15.0  # m/s; no liquid line runs faster
 _METER_RATIO = 2.5

@@ -13,7 +13,7 @@ from pfleak.pipeline.pipeline import Pipeline, calibration_of
 from pfleak.pipeline.sensors import Sensor
 from pfleak.records.record import Record
 
-Kind = Literal["head", "flow", "branch"]
+TraceKind = Literal["head", "flow", "branch"]
 Period = tuple[float, float]  # from one time until just before another, s
 
 
@@ -25,7 +25,7 @@ class Trace:
     """
 
     column: str
-    kind: Kind
+    kind: TraceKind
     position: float
     time: Floats
     values: Floats
@@ -102,7 +102,7 @@ def trace_of(sensor: Sensor, pipeline: Pipeline, time: Floats, values: Floats) -
         # A meter that has cut off reads an exact zero, whatever its offset.
         zero = own.zero.value * (values != 0) if sensor.measures == "flow" else own.zero.value
         values = datum + (values - datum - zero) / own.gain.value
-    kind: Kind = "head" if sensor.measures != "flow" else "branch" if sensor.branch else "flow"
+    kind: TraceKind = "head" if sensor.measures != "flow" else "branch" if sensor.branch else "flow"
     place = pipeline.chainage(sensor)
     return Trace(sensor.column, kind, place, time - sensor.clock_offset, values, noise, sensor.branch)
 

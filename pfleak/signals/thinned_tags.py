@@ -8,8 +8,8 @@ import numpy as np
 
 from pfleak.arrays import Floats, median
 from pfleak.records.hold import is_uneven
-from pfleak.records.traces import Trace
 from pfleak.signals.noise import noise_level
+from pfleak.signals.traces import Trace
 
 _MOST_KEPT = 0.2  # of the scans
 _LEAST_NOISE = 0.6  # of the noise between neighbours: what a door leaves in a mean, by simulation

@@ -5,9 +5,9 @@ from itertools import combinations
 import numpy as np
 
 from pfleak.arrays import Floats
+from pfleak.checks.level_check import ODD
 from pfleak.errors import FitError
-from pfleak.preparation.level_check import ODD
-from pfleak.preparation.steady_fit import SteadyFit, fit_steady
+from pfleak.identification.steady_fit import SteadyFit, fit_steady
 
 
 class MeterMixup(FitError):

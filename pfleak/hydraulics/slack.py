@@ -7,7 +7,7 @@ import numpy as np
 from pfleak.arrays import Bools, Floats
 from pfleak.pipeline.pipeline import Pipeline
 from pfleak.pipeline.units import ATMOSPHERE
-from pfleak.records.traces import Trace
+from pfleak.signals.traces import Trace
 
 _NEARLY_BOILING = 4.0  # m
 

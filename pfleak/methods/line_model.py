@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pfleak.arrays import Floats
+from pfleak.checks.plausibility import check_plausibility
 from pfleak.errors import RecordError, SettingError
 from pfleak.estimation.kalman import SparseRows
 from pfleak.hydraulics.boundary_conditions import BoundaryConditions
@@ -17,14 +18,13 @@ from pfleak.hydraulics.elements import Law, between_ends
 from pfleak.hydraulics.reaches import SHORTEST_REACH, Reaches, cut_reaches
 from pfleak.hydraulics.steady import SteadyState
 from pfleak.hydraulics.transient_model import NEVER, TransientModel
+from pfleak.identification.steady_fit import fit_steady, steady_levels
 from pfleak.memory import require_memory
 from pfleak.pipeline.pipeline import PipelineLike, as_pipeline
-from pfleak.preparation.plausibility import check_plausibility
 from pfleak.preparation.screening import sensor_noise
-from pfleak.preparation.steady_fit import fit_steady, steady_levels
 from pfleak.records.read import read
-from pfleak.records.traces import Probes, is_hydraulic, trace_of, traces
 from pfleak.settings import require_count, require_number
+from pfleak.signals.traces import Probes, is_hydraulic, trace_of, traces
 
 _FLOW_MARGIN = 1.0  # m/s: friction is tabulated for changes of this much, beyond a reversal of the flow
 _BYTES_PER_REACH = 1e5  # mostly that table, with its working copies
@@ -33,7 +33,7 @@ _BYTES_PER_REACH = 1e5  # mostly that table, with its working copies
 class LineModel:
     """A pipeline as a state-space model: make a `state`, `step` it, and `observe` its sensors.
 
-    It is the model that `pf`, `ekf` and the detector run. All is SI, and heads are piezometric.
+    It is the model that `pf`, `ekf` and `Monitor` place leaks with. All is SI, and heads are piezometric.
 
     Args:
         pipeline: A `Pipeline`, its dict, or the path of its file.

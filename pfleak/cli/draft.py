@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pfleak.arrays import Floats
-from pfleak.pipeline.epanet import Run
+from pfleak.pipeline.epanet import NetworkRoute
 from pfleak.pipeline.sensors import UNIT_EXAMPLES
 from pfleak.records.names import bare, split_unit
 from pfleak.records.read import read_with_request
@@ -66,7 +66,7 @@ kinematic_viscosity = "?"  # "1 cSt" for water; or [temperature, viscosity] pair
 """
 
 
-def draft_pipeline(data: Any, run: Run | None = None, **options: Any) -> str:
+def draft_pipeline(data: Any, run: NetworkRoute | None = None, **options: Any) -> str:
     """The text of a commented pipeline file, which does not load until every "?" is filled in.
 
     `data` and `options` are those of `read`. With the `run` of an EPANET network, `data` may be None.
@@ -81,7 +81,7 @@ def draft_pipeline(data: Any, run: Run | None = None, **options: Any) -> str:
     return summary + "\n".join([preamble, *(_run_tables(run) if run else [_LINE]), *sensors])
 
 
-def _run_tables(run: Run) -> Iterator[str]:
+def _run_tables(run: NetworkRoute) -> Iterator[str]:
     def keys(table: Mapping[str, Any]) -> str:
         return "".join(f"{key} = {_quoted(value)}\n" for key, value in table.items())
 

@@ -1,0 +1,1 @@
+"""The line that a record shows: its liquid, and the steady state behind its levels."""
