@@ -48,15 +48,23 @@ def level_checks(stream: Stream, days: Sequence[Day], cache: Cache) -> tuple[str
 def swapped_meters(
     stream: Stream, days: Sequence[Day], oddities: Sequence[float], false_alarms_per_year: float, cache: Cache
 ) -> str | None:
-    """The warning, if the samples around the filter's first oddities show the end meters to be swapped."""
+    """The warning, if the end meters are swapped.
+
+    The samples around the filter's first oddities raise the suspicion. Since it would void every leak, the
+    whole archive must bear it out.
+    """
     rate, evidence, checked = false_alarms_per_year, list[SwapEvidence](), -math.inf
+
+    def evidence_in(part: Stream) -> SwapEvidence:
+        job = Job(part.key("swap", rate), partial(swap_evidence, part.batches, part.pipeline, rate))
+        return SwapEvidence(*cache.one(job))
+
     for onset in oddities:
         if onset >= checked and not is_settled(evidence):
             period = next((day.period for day in days if day.period and onset < day.last), 0.0)
             window = stream.between(*checked_period(stream.pipeline, period, onset))
-            found = cache.one(Job(window.key("swap", rate), partial(_swap_evidence, window, rate)))
-            evidence, checked = [*evidence, SwapEvidence(*found)], window.last
-    return swap_warning(stream.pipeline, evidence)
+            evidence, checked = [*evidence, evidence_in(window)], window.last
+    return swap_warning(stream.pipeline, evidence) and swap_warning(stream.pipeline, [evidence_in(stream)])
 
 
 def _findings(window: Stream) -> dict[str, Any] | None:
@@ -72,7 +80,3 @@ def _findings(window: Stream) -> dict[str, Any] | None:
         return {"error": None, "warnings": inferred + check_plausibility(record, line)}
     except PfleakError as error:
         return {"error": str(error), "warnings": []}
-
-
-def _swap_evidence(window: Stream, false_alarms_per_year: float) -> SwapEvidence:
-    return swap_evidence(window.record()[0], window.pipeline, false_alarms_per_year)

@@ -144,6 +144,8 @@ class Leaks:
         """The newest leak's size is its mean while it was about as large as it has surely been."""
         hole = self.holes[-1]
         least = np.maximum(sizes - SURE * errors, (sizes - errors) / SURE)
+        if not hole.least:  # A rupture may be found before the fall in pressure that it brings itself.
+            hole.first_drive = min(hole.first_drive, drives[-1])
         # As a line loses its pressure, a small error in that is a large one in the size.
         is_lost = drives < (1 - SHUT / 2) * hole.first_drive
         least, errors = np.where(is_lost, 0, least), np.where(is_lost, 0, errors)

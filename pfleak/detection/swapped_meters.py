@@ -4,12 +4,13 @@ Swapped meters make a leak look like a gain, its closing like a leak, and a chan
 So where the filter has met something odd, it is run again with the two exchanged, to see which fits better.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+from pfleak.detection.detector import Detector
 from pfleak.detection.referee import FAULT_MARGIN
-from pfleak.detection.survey import DetectorRun, monitored
+from pfleak.detection.survey import DetectorRun, run_over
 from pfleak.identification.liquid import unaided_mass_meters
 from pfleak.pipeline.pipeline import Pipeline
 from pfleak.records.record import Record
@@ -38,18 +39,19 @@ def is_settled(evidence: Sequence[SwapEvidence]) -> bool:
 
 
 def swap_evidence(
-    record: Record, pipeline: Pipeline, false_alarms_per_year: float, run: DetectorRun | None = None
+    parts: Callable[[], Iterable[Record]],
+    pipeline: Pipeline,
+    false_alarms_per_year: float,
+    run: DetectorRun | None = None,
 ) -> SwapEvidence:
-    """What one record says. `run` is the detector's on it, if there is one already."""
+    """What the `parts` of one stream say. `run` is the detector's on them, if there is one already."""
     if not (ends := _end_meters(pipeline)) or unaided_mass_meters(pipeline):
         return SwapEvidence()
-    run = run or monitored(record, pipeline, false_alarms_per_year)
+    run = run or run_over(Detector(pipeline, false_alarms_per_year), pipeline, parts())
     if not run.oddities:
         return SwapEvidence()
-    record = record.in_si(pipeline)
-    values = record.values.copy()
-    values[:, ends] = values[:, ends[::-1]]
-    other = monitored(replace(record, values=values), pipeline, false_alarms_per_year)
+    exchanged = (_exchanged(part.in_si(pipeline), ends) for part in parts())
+    other = run_over(Detector(pipeline, false_alarms_per_year), pipeline, exchanged)
     odds, leaks = run.surprise - other.surprise, sum(event.kind == "leak" for event in other.events)
     # A fault of one meter is as odd either way round, and its misfit would decide by chance.
     if len(other.oddities) - leaks >= len(run.oddities) and odds < 2 * FAULT_MARGIN:
@@ -67,6 +69,12 @@ def swap_warning(pipeline: Pipeline, evidence: Sequence[SwapEvidence]) -> str | 
         f"{', and then show a leak' if any(each.leaks for each in evidence) else ''}. "
         "Exchange their positions in the pipeline."
     )
+
+
+def _exchanged(record: Record, ends: list[int]) -> Record:
+    values = record.values.copy()
+    values[:, ends] = values[:, ends[::-1]]
+    return replace(record, values=values)
 
 
 def _end_meters(pipeline: Pipeline) -> list[int]:

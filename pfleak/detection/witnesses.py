@@ -43,7 +43,9 @@ def testimony(layout: Layout, estimator: Estimator, onset: int, position: float,
         # The ends may take away most of its wave, or double it.
         waves = flow * estimator.model.impedance / layout.to_head[sensor] / 4.0 ** np.arange(3)
         larger += change**2 > 16 * (usual + waves[0] ** 2)
-        with_leak = (1 + np.tanh(change / np.sqrt(usual))) * _student(change, usual + waves**2).mean()
+        # A wave skews the change by its share of the spread, so hardly at all during a manoeuvre.
+        skews = 1 + np.tanh(change * np.abs(waves) / np.sqrt(usual * (usual + waves**2)))
+        with_leak = (skews * _student(change, usual + waves**2)).mean()
         ratios[sensor] = UNMOVED + (1 - UNMOVED) * with_leak / (
             _student(change, usual) + COINCIDENCE * with_leak
         )

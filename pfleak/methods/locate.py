@@ -203,7 +203,7 @@ def _answer(
     blindness = blindness_of(record if dead else raw, line, run)
     if dead and blindness.reason and not has_baseline:
         return cannot_tell(blindness.reason)
-    if warning := swap_warning(line, [swap_evidence(record, line, rate, run)]):
+    if warning := swap_warning(line, [swap_evidence(lambda: [record], line, rate, run)]):
         return cannot_tell(warning)
     alarms, part, events = [event for event in run.events if event.kind == "leak"], record, run.events
     # Neither the user's own method nor a given onset works through the alarms.

@@ -100,7 +100,7 @@ class ResumableMonitor:
             self._checked = kept.origin + min(last, kept.duration)
             rate = self._settings.get("false_alarms_per_year", FALSE_ALARMS_PER_YEAR)
             if len(around := kept.between(first, last)):
-                self._swaps.append(swap_evidence(around, line, rate))
+                self._swaps.append(swap_evidence(lambda: [around], line, rate))
             if warning := swap_warning(line, self._swaps):
                 self._notes.warn(warning)
             self.check_meters(now)

@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 
 import pfleak
+from pfleak.archive import checks
 from pfleak.cli import main
+from pfleak.detection.swapped_meters import SwapEvidence, swap_evidence
 from tests.archive.archives import INFLOW, LINE, OUTFLOW, export, leak, scan, simulated, table
 
 SENSORS = [sensor.column for sensor in LINE.sensors]
@@ -45,6 +47,18 @@ def test_swapped_meters_announce_no_leak(story):
     with pytest.warns(UserWarning, match="look swapped"):
         leaks = scan(frame)
     assert leaks.empty and leaks.attrs["verdict"] == "cannot tell"
+
+
+def test_one_odd_hour_does_not_void_an_archive(monkeypatch):
+    def suspicious(parts, *rest):
+        asked.append(sum(map(len, parts())))
+        return SwapEvidence(100.0) if len(asked) == 1 else swap_evidence(parts, *rest)
+
+    asked, frame = [], simulated(7200, leaks=[leak(5000, 900, 600)], valve_moves=[2000, 3000])
+    frame.loc[5000:, OUTFLOW] *= 1.05
+    monkeypatch.setattr(checks, "swap_evidence", suspicious)
+    assert len(scan(frame)) == 1
+    assert asked[0] < asked[-1] == len(frame)
 
 
 def test_a_wrong_flow_unit_announces_no_leak(hours):

@@ -217,3 +217,27 @@ def test_a_step_in_the_inlet_temperature_neither_makes_nor_hides_a_leak(step):
     assert not leaks_in(datasets.heated.simulate(1, leak=False, **settings))
     (event,) = leaks_in(datasets.heated.simulate(1, leaks=[hole(9000, 11_000, 0.01)], **settings))
     assert event.onset == pytest.approx(11_000, abs=120)
+
+
+@pytest.mark.parametrize("position", np.linspace(15e3, 21e3, 7))
+def test_a_rupture_is_measured_though_its_alarm_came_before_the_pressure_fell(position):
+    places = [("pressure", 0), ("pressure", 12e3), ("pressure", 24e3), ("flow", 0), ("flow", 24e3)]
+    sensors = [
+        {"column": f"{kind} {x:g}", "measures": kind, "position": x, "unit": "m" if kind != "flow" else "L/s"}
+        for kind, x in places
+    ]
+    line = {
+        "pipe": {"length": 24e3, "diameter": 0.3, "roughness": 5e-5, "wave_speed": 1100},
+        "sensor": sensors,
+    }
+    record = pfleak.simulate(
+        line,
+        duration=900,
+        sample_rate=1,
+        inlet={"type": "pump", "flow": 0.07, "head": 200},
+        outlet={"type": "valve"},
+        sensors={"pressure": {"noise": "0.1 m"}, "flow": {"noise": "0.15 L/s"}},
+        leaks=[{"position": position, "flow": 0.07, "onset": 602, "opening_time": 3}],
+    )
+    (event,) = leaks_in(record)
+    assert event.leak_flow == pytest.approx(record.leaks[0].leak_flow, rel=0.1)

@@ -42,9 +42,11 @@ def test_other_rigs_during_a_manoeuvre(rig, widest):
 
 
 def test_random_lines():
-    records = [random_line(seed) for seed in (1, 2, 3, 4, 5, 8, 31, 53)]
-    for record in records:
-        assert holds(pfleak.locate(record, record.pipeline), record.leaks[0], 0.1 * record.pipeline.length)
+    records = [random_line(seed) for seed in (*range(1, 6), *range(7, 20), 31, 53)]  # 6 has too few sensors
+    found = [(pfleak.locate(r, r.pipeline), r.leaks[0], r.pipeline.length) for r in records]
+    assert all(abs(result.position - truth.position) < 0.02 * length for result, truth, length in found)
+    # Of twenty true 95% intervals, four miss once in sixty tries.
+    assert sum(holds(result, truth, 0.1 * length) for result, truth, length in found) >= 17
 
 
 @pytest.mark.parametrize("manoeuvre", [None, "pump", "valve"])

@@ -14,18 +14,19 @@ def without(pipeline, *columns):
     return table | {"sensor": [sensor for sensor in table["sensor"] if sensor["column"] not in columns]}
 
 
-@pytest.mark.parametrize(
-    ("name", "manoeuvre"),
-    [("stations", "S2"), ("branches", "B1"), ("batches", None), ("heated", "pump"), ("plastic", None)],
-)
-def test_each_kind_of_line(name, manoeuvre):
-    rig = datasets.RIGS[name]
-    record = rig.simulate(3, share=0.05, manoeuvre=manoeuvre)
-    result = pfleak.locate(record, rig.pipeline)
-    assert len(result.leaks) == 1 and holds(result, record.leaks[0], 0.04 * rig.pipeline.length)
-    assert result.leak_flow == pytest.approx(record.leaks[0].leak_flow, rel=0.04)
-    assert result.orifice_coefficient == pytest.approx(record.leaks[0].orifice_coefficient, rel=0.04)
-    assert not pfleak.locate(rig.simulate(3, leak=False, manoeuvre=manoeuvre), rig.pipeline).detected
+def test_each_kind_of_line():
+    kinds, held = {"stations": "S2", "branches": "B1", "batches": None, "heated": "pump", "plastic": None}, []
+    for name, manoeuvre in kinds.items():
+        rig = datasets.RIGS[name]
+        record, length = rig.simulate(3, share=0.05, manoeuvre=manoeuvre), rig.pipeline.length
+        (leak,), (truth,) = pfleak.locate(record, rig.pipeline).leaks, record.leaks
+        assert abs(leak.position - truth.position) < 0.01 * length, name
+        assert leak.leak_flow == pytest.approx(truth.leak_flow, rel=0.04), name
+        assert leak.orifice_coefficient == pytest.approx(truth.orifice_coefficient, rel=0.04), name
+        assert not pfleak.locate(rig.simulate(3, leak=False, manoeuvre=manoeuvre), rig.pipeline).detected
+        held.append(holds(leak, truth, 0.04 * length))
+    # Of five true 95% intervals, one misses a fifth of the time.
+    assert sum(held) >= 4
 
 
 @pytest.mark.parametrize("dropped", [("PT_S1_up",), ("PT_S1_up", "PT_S1_down")])
