@@ -40,7 +40,7 @@ def against_yardstick() -> list[bool]:
         for files in suite("lab"):
             paper(*files, 0)
 
-    targets = {"lab": 8, "field": 1 / 3, "trunk": 1 / 3, "fibre": 1 / 3}
+    targets = {"lab": 10, "field": 1 / 3, "trunk": 1 / 3, "fibre": 1 / 3}
     outcomes = [
         speed_up(f"{RECORDS} {name} records", partial(locate_all, name), yardstick, target=target, repeats=3)
         for name, target in targets.items()
@@ -61,11 +61,11 @@ def on_working_lines() -> list[bool]:
         unit, *times = (seconds_of(work) for work in (yardstick, *works))
         times = np.array(times) / min(unit, seconds_of(yardstick))
         print(
-            f"{truth.parent.name}: {np.median(times):.1f} yardsticks (limit 3), "
-            f"{times.max():.1f} at worst (limit 10)",
+            f"{truth.parent.name}: {np.median(times):.1f} yardsticks (limit 2.5), "
+            f"{times.max():.1f} at worst (limit 8)",
             flush=True,
         )
-        outcomes.append(np.median(times) <= 3 and times.max() <= 10)
+        outcomes.append(np.median(times) <= 2.5 and times.max() <= 8)
     system = SHARED / "working/system"
     scan = partial(pfleak.scan, system / "data", system / "pipeline.toml", progress=False)
     ours, unit = side_by_side(scan, yardstick, repeats=1)
