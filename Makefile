@@ -8,7 +8,7 @@ demo: .venv/.installed  ## Simulate a leak and locate it
 	$(BIN)/pfleak demo
 
 test: .venv/.installed-dev  ## Run the tests, the examples in the docs and the notebooks
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses 2
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses 2 --maxschedchunk 24
 
 test-lowest:  ## Run the tests, or those in TESTS, on the lowest versions that pyproject.toml declares
 	$(PYTHON) -m venv --clear $(LOWEST)

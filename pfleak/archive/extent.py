@@ -9,7 +9,7 @@ import numpy as np
 
 from pfleak.archive.clock import delayed
 from pfleak.archive.daily_totals import Day
-from pfleak.detection.survey import DetectorRun
+from pfleak.detection.runs import DetectorRun
 from pfleak.events import Event
 from pfleak.hydraulics.chain import Chain
 from pfleak.hydraulics.line_fill import LineFill

@@ -24,7 +24,7 @@ from pfleak.checks.time_axis import check_time_axis
 from pfleak.detection.detector import Detector
 from pfleak.detection.known_events import KnownPeriod, known_periods
 from pfleak.detection.ledger import Ledger
-from pfleak.detection.survey import DetectorRun, run_over
+from pfleak.detection.runs import DetectorRun, run_over
 from pfleak.detection.triage import listed
 from pfleak.detection.unwatched import (
     Blindness,

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from pfleak.detection.detector import Detector
 from pfleak.detection.referee import FAULT_MARGIN
-from pfleak.detection.survey import DetectorRun, run_over
+from pfleak.detection.runs import DetectorRun, run_over
 from pfleak.identification.liquid import unaided_mass_meters
 from pfleak.pipeline.pipeline import Pipeline
 from pfleak.records.record import Record

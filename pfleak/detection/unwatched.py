@@ -10,7 +10,7 @@ import numpy as np
 
 from pfleak.arrays import Bools, Floats, median
 from pfleak.checks.time_axis import brevity_warning
-from pfleak.detection.survey import DetectorRun
+from pfleak.detection.runs import DetectorRun
 from pfleak.detection.ticks import LONGEST_FILLED_GAP, LONGEST_STILLNESS
 from pfleak.pipeline.pipeline import Pipeline
 from pfleak.records.dates import HOUR

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from pfleak.archive.cache import Job
 from pfleak.archive.stream import Blank, Stream
 from pfleak.detection.detector import Detector
-from pfleak.detection.survey import run_through, run_through_copy
+from pfleak.detection.runs import run_through, run_through_copy
 from pfleak.events import Event
 from pfleak.methods.plain import jsonable
 from pfleak.pipeline.pipeline import Pipeline

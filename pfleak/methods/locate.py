@@ -18,7 +18,7 @@ from pfleak.checks.meter_mixup import MeterMixup
 from pfleak.checks.plausibility import check_plausibility
 from pfleak.checks.time_axis import check_time_axis
 from pfleak.detection.detector import FALSE_ALARMS_PER_YEAR
-from pfleak.detection.survey import DetectorRun, monitored
+from pfleak.detection.runs import DetectorRun, monitored
 from pfleak.detection.swapped_meters import swap_evidence, swap_warning
 from pfleak.detection.unwatched import blindness_of, is_dead, is_mostly_still
 from pfleak.errors import FitError, MethodError, SettingError, suggestion

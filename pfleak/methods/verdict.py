@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from pfleak.checks.plausibility import doubts_about_no_leak
-from pfleak.detection.survey import DetectorRun
+from pfleak.detection.runs import DetectorRun
 from pfleak.detection.unwatched import Blindness
 from pfleak.methods.result import Result
 from pfleak.pipeline.pipeline import Pipeline

@@ -4,15 +4,14 @@ import math
 from collections.abc import Mapping, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, replace
-from itertools import islice
 from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 
 from pfleak.detection.detector import Detector
+from pfleak.detection.runs import run_through_copy
 from pfleak.detection.sensitivity import alarm_sigmas
-from pfleak.detection.survey import run_through_copy
 from pfleak.errors import SettingError
 from pfleak.methods.live.monitor import detect
 from pfleak.pipeline.pipeline import Pipeline
@@ -117,9 +116,11 @@ class Threshold:
         exact, noise = to_si * (levels + changes), to_si * [white_noise(trace) for trace in self.sensors]
         record = Record(self.sensors[0].time, exact, tuple(sensor.column for sensor in probes.sensors))
         rng = np.random.default_rng(self.seed)
-        trials = (replace(record, values=rng.normal(exact, noise)) for _ in range(_TRIALS))
-        misses = (trial for trial in trials if not self._is_found(trial, probes))
-        return next(islice(misses, _MISSES, None), None) is None
+        found = missed = 0
+        while found < _TRIALS - _MISSES and missed <= _MISSES:
+            is_found = self._is_found(replace(record, values=rng.normal(exact, noise)), probes)
+            found, missed = found + is_found, missed + (not is_found)
+        return missed <= _MISSES
 
     def _is_found(self, record: Record, line: Pipeline) -> bool:
         events = detect(record, line, false_alarms_per_year=self.false_alarms_per_year, positions=False)

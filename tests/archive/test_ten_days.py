@@ -1,4 +1,4 @@
-"""Ten days in daily files: the same findings on any workers, and after a kill."""
+"""Days in daily files: the same findings on any workers, and after a kill."""
 
 import os
 import shutil
@@ -29,13 +29,23 @@ def days(tmp_path_factory):
     return frame, data, folder / "output"
 
 
+@pytest.fixture(scope="module")
+def two_days(tmp_path_factory):
+    """With a valve move, a leak that spans two files, and a second leak."""
+    leaks = [leak(10_000, DAY - 100, 300), leak(3000, 1.5 * DAY, 5000)]
+    frame, folder = simulated(2 * DAY, leaks, valve_moves=[DAY / 2]), tmp_path_factory.mktemp("two days")
+    data = export(frame, folder / "data", range(DAY // 4, 2 * DAY, DAY // 4))
+    assert len(scan(data, output=folder / "output", n_jobs=1)) == 2
+    return frame, data, folder / "output"
+
+
 def test_a_scan_finds_what_detect_finds(days):
     frame, _, output = days
     leaks, events = table(output, "leaks"), table(output, "events")
     for column in ("onset", "duration"):
         np.testing.assert_allclose(leaks[column], [each[column] for each in LEAKS], atol=15)
     np.testing.assert_allclose(leaks.position, [3000, 10_000], atol=280)
-    others = [event for event in pfleak.detect(frame, LINE) if event.kind != "leak"]
+    others = [event for event in pfleak.detect(frame, LINE, positions=False) if event.kind != "leak"]
     assert events.kind.tolist() == [event.kind for event in others] and len(others) >= 4
     np.testing.assert_allclose(events.onset, [event.onset for event in others], atol=2)
 
@@ -46,9 +56,9 @@ def test_the_inventory_follows_drift_through_a_leak_that_lasts_for_days(days):
     assert inventory.lost_volume[5] == pytest.approx(0.002 * DAY, rel=0.05)
 
 
-def test_one_file_on_two_processes_gives_the_same_findings(days, tmp_path):
-    scan(export(days[0], tmp_path / "data"), output=tmp_path / "output", n_jobs=2)
-    assert findings(tmp_path / "output") == findings(days[2])
+def test_one_file_on_two_processes_gives_the_same_findings(two_days, tmp_path):
+    scan(export(two_days[0], tmp_path / "data"), output=tmp_path / "output", n_jobs=2)
+    assert findings(tmp_path / "output") == findings(two_days[2])
 
 
 def test_new_files_extend_a_scan_in_the_middle_of_a_leak(days, tmp_path, monkeypatch):
@@ -61,21 +71,21 @@ def test_new_files_extend_a_scan_in_the_middle_of_a_leak(days, tmp_path, monkeyp
     assert sorted(read) == [file.name for file in files]  # once each, for the one pass
 
 
-def test_a_killed_scan_resumes_to_the_same_findings(days, tmp_path):
+def test_a_killed_scan_resumes_to_the_same_findings(two_days, tmp_path):
     LINE.save(tmp_path / "line.toml")
     output = tmp_path / "output"
-    command = ["scan", days[1], "--pipeline", tmp_path / "line.toml", "--output", output, "--quiet"]
+    command = ["scan", two_days[1], "--pipeline", tmp_path / "line.toml", "--output", output, "--quiet"]
     with subprocess.Popen([sys.executable, "-m", "pfleak", *command]) as process:
-        while process.poll() is None and len(list(output.glob("cache/*.json"))) < 15:
+        while process.poll() is None and len(list(output.glob("cache/*.json"))) < 10:
             time.sleep(0.002)
         process.kill()
     assert (output / "cache").is_dir() and not (output / "leaks.csv").exists()
-    scan(days[1], output=output)
-    assert findings(output) == findings(days[2])
+    scan(two_days[1], output=output)
+    assert findings(output) == findings(two_days[2])
     assert not (output / "cache/chunks").exists()
 
 
-def test_a_cluster_that_loses_a_worker_gives_the_same_findings(days, tmp_path):
+def test_a_cluster_that_loses_a_worker_gives_the_same_findings(two_days, tmp_path):
     distributed = pytest.importorskip("distributed")
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with (
@@ -94,12 +104,12 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_findings(days, tmp_path):
         killer = threading.Thread(target=kill_a_busy_worker)
         killer.start()
         try:
-            scan(days[1], output=tmp_path, scheduler=cluster.scheduler_address)
+            scan(two_days[1], output=tmp_path, scheduler=cluster.scheduler_address)
         finally:
             done.set()
             killer.join()
         assert killed and killed[0] not in client.nthreads()
-    assert findings(tmp_path) == findings(days[2])
+    assert findings(tmp_path) == findings(two_days[2])
 
 
 def test_a_meter_that_is_frozen_for_a_day_is_one_fault(days, tmp_path):

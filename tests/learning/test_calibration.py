@@ -14,6 +14,7 @@ import pfleak
 from pfleak.cli import main
 from pfleak.datasets.rig import sensor_tables
 from pfleak.pipeline.calibration import aged, bridge_error
+from tests.studies.bounds import bounds_only
 from tests.truth import holds
 
 START, LENGTH, FLOW = datetime(2025, 5, 1), 20_000, 0.07
@@ -194,7 +195,7 @@ def test_with_no_leak_free_data_nothing_is_learnt():
 
 def test_limits_counts_on_it():
     options = {"record": run(600, 3), "positions": [5000], "duration": 300}
-    plain, known = (pfleak.limits(LINE, calibration=each, **options).table for each in (None, learnt()))
+    plain, known = (bounds_only(LINE, calibration=each, **options).table for each in (None, learnt()))
     assert known.position_bound[0] < plain.position_bound[0]
 
 

@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 
 import pfleak
 from pfleak.datasets import in_state
-from pfleak.detection.survey import survey
 from pfleak.hydraulics.simulator.historian import past_deadband, past_swinging_door
 from pfleak.pipeline.damping import damped
+from pfleak.preparation.screening import screened
 from tests.truth import holds
 
 DOORS = {
@@ -110,7 +110,7 @@ def test_a_wrong_key_is_named(keys):
 def test_swinging_door_tags_are_timed_to_the_scan_and_never_held():
     record = in_state("flowing", 1, share=0.08, sensors=DOORS)
     assert np.isnan(record.values).mean() > 0.9
-    assert {trace.scan for trace in survey(record, record.pipeline).traces} == {1.0}
+    assert {trace.scan for trace in screened(record, record.pipeline, []).traces} == {1.0}
     result = pfleak.locate(record.to_frame(), record.pipeline)
     assert holds(result, record.leaks[0], 1500)
     assert not any("hold" in warning or "held" in warning for warning in result.warnings)

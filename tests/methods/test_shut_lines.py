@@ -5,7 +5,7 @@ import pytest
 
 import pfleak
 from pfleak.checks.plausibility import check_plausibility
-from pfleak.detection.survey import DetectorRun, opening_leaks
+from pfleak.detection.runs import DetectorRun, opening_leaks
 from pfleak.hydraulics.simulator.schedules import correlated_noise
 from pfleak.methods.locate import locate_in
 

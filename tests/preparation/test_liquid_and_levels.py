@@ -5,8 +5,8 @@ import pytest
 
 import pfleak
 from pfleak import datasets
-from pfleak.detection.survey import survey
 from pfleak.hydraulics.line_fill import Gauge, LineFill
+from pfleak.preparation.screening import screened
 from pfleak.preparation.window import window_of
 
 PIPE = {"length": 10_000, "diameter": np.sqrt(0.4 / np.pi), "roughness": 5e-5, "wave_speed": 1100}  # 0.1 m²
@@ -35,7 +35,7 @@ def test_the_liquid_cools_exponentially_between_two_thermometers():
 @pytest.mark.parametrize("rig", [datasets.batches, datasets.heated], ids=repr)
 def test_a_window_is_rid_of_the_liquid_s_changes(rig):
     record = rig.simulate(1, leak=False, noise=0.01, friction_scale=1)
-    sound = survey(record, rig.pipeline)
+    sound = screened(record, rig.pipeline, [])
     window = window_of(sound, 0.7 * record.duration)
 
     def stray(traces):

@@ -11,6 +11,7 @@ from pfleak.studies.compare import compare
 from pfleak.studies.information import information, position_bound
 from pfleak.studies.limits import limits
 from pfleak.studies.operating_point import OperatingPoint, samples_before
+from tests.studies.bounds import bounds_only
 
 LAB = datasets.lab
 OPERATION = {"flow": "150 m3/h", "sample_rate": "2 Hz", "noise": {"pressure": "1 kPa", "flow": "0.3 m3/h"}}
@@ -22,7 +23,7 @@ def line(pressures=(0, 5000), flows=(0, 5000)):
 
 
 def bound(pipeline, position=2000, **changes):
-    return limits(pipeline, positions=[position], **OPERATION | changes).table.position_bound[0]
+    return bounds_only(pipeline, positions=[position], **OPERATION | changes).table.position_bound[0]
 
 
 def test_the_bound_matches_the_reference_on_the_lab_suite(shared):
@@ -43,7 +44,7 @@ def test_the_bound_and_the_scatter_of_the_default_method_agree():
         "pf", (LAB, {"position": 250} | leak), repeats=50, bounds=False, progress=False
     ).results.error
     # The rms of 50 errors is itself uncertain by 10%.
-    expected = limits(LAB, positions=[250], **leak).table.position_bound[0]
+    expected = bounds_only(LAB, positions=[250], **leak).table.position_bound[0]
     assert math.sqrt(np.mean(errors.to_numpy() ** 2)) == pytest.approx(expected, rel=0.25)
 
 
@@ -80,7 +81,7 @@ def test_the_bound_scales_with_noise_and_leak_and_not_with_direction():
 
 def test_the_best_sensor_gives_what_it_promises():
     places = [500, 2100, 4500]
-    found = limits(line(), positions=places, **OPERATION)
+    found = bounds_only(line(), positions=places, **OPERATION)
     assert (
         1000 < found.best_sensor < 4000 and (found.table.bound_with_sensor < found.table.position_bound).all()
     )

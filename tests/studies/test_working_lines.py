@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from pfleak import compare, datasets, inject, limits, locate
+from tests.studies.bounds import bounds_only
 
 BOOSTER = datasets.booster
 
@@ -34,7 +35,7 @@ def test_a_leak_injected_beyond_a_pump_is_located():
 def test_the_file_alone_gives_about_the_bound_of_the_running_line():
     settings = {"positions": [5000], "duration": 200, "opening_time": 3}
     noise = {"pressure": "0.1 m", "flow": BOOSTER.flow_noise}
-    planned = limits(BOOSTER.pipeline, flow=BOOSTER.flow, sample_rate=2, noise=noise, **settings).table
+    planned = bounds_only(BOOSTER.pipeline, flow=BOOSTER.flow, sample_rate=2, noise=noise, **settings).table
     running = limits(BOOSTER, **settings).table
     assert planned.position_bound[0] == pytest.approx(running.position_bound[0], rel=0.3)
     assert running.smallest_possible[0] < running.smallest_detected[0] < 0.02 * BOOSTER.flow

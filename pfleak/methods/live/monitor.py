@@ -11,7 +11,7 @@ from pfleak.checks.calibrated_line import calibrated
 from pfleak.detection.detector import FALSE_ALARMS_PER_YEAR, Detector
 from pfleak.detection.known_events import KnownPeriod, known_periods, known_rows, without_known_work
 from pfleak.detection.lookout import Lookout
-from pfleak.detection.survey import DetectorRun, run_over
+from pfleak.detection.runs import DetectorRun, run_over
 from pfleak.detection.triage import Amount, Tuning, listed, triaged
 from pfleak.events import Event
 from pfleak.methods.live.tracker import Tracker

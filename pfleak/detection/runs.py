@@ -5,11 +5,10 @@ from copy import deepcopy
 from itertools import chain
 from typing import NamedTuple
 
-from pfleak.detection.detector import FALSE_ALARMS_PER_YEAR, Detector, referee_of
+from pfleak.detection.detector import Detector, referee_of
 from pfleak.detection.standing_leak import opening_leaks
 from pfleak.events import Event
 from pfleak.pipeline.pipeline import Pipeline
-from pfleak.preparation.screening import SoundRecord, screened
 from pfleak.records.record import Record
 
 
@@ -22,13 +21,6 @@ class DetectorRun(NamedTuple):
     surprise: float = 0.0
     blind: Sequence[tuple[float, float]] = ()
     balance: Sequence[Sequence[float]] = ()
-
-
-def survey(
-    record: Record, pipeline: Pipeline, false_alarms_per_year: float = FALSE_ALARMS_PER_YEAR
-) -> SoundRecord:
-    """The record's sound samples with the events of `detect`: what every method starts from."""
-    return screened(record, pipeline, monitored(record, pipeline, false_alarms_per_year).events)
 
 
 def monitored(record: Record, pipeline: Pipeline, false_alarms_per_year: float) -> DetectorRun:
