@@ -2,13 +2,16 @@ PYTHON ?= python3
 BIN := .venv/bin
 LOWEST := build/lowest
 
-.PHONY: demo test test-lowest lint docs bench clean
+.PHONY: demo test test-reference test-lowest lint docs bench clean
 
 demo: .venv/.installed  ## Simulate a leak and locate it
 	$(BIN)/pfleak demo
 
 test: .venv/.installed-dev  ## Run the tests, the examples in the docs and the notebooks
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses 2 --maxschedchunk 24
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses 2 --maxschedchunk 24 -m "not reference"
+
+test-reference: .venv/.installed-dev  ## Run the tests on the reference records in ../shared
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses 2 -m reference
 
 test-lowest:  ## Run the tests, or those in TESTS, on the lowest versions that pyproject.toml declares
 	$(PYTHON) -m venv --clear $(LOWEST)

@@ -32,7 +32,7 @@ def days(tmp_path_factory):
 @pytest.fixture(scope="module")
 def two_days(tmp_path_factory):
     """With a valve move, a leak that spans two files, and a second leak."""
-    leaks = [leak(10_000, DAY - 100, 300), leak(3000, 1.5 * DAY, 5000)]
+    leaks = [leak(10_000, DAY - 100, 300), leak(3000, 1.7 * DAY, 9000)]
     frame, folder = simulated(2 * DAY, leaks, valve_moves=[DAY / 2]), tmp_path_factory.mktemp("two days")
     data = export(frame, folder / "data", range(DAY // 4, 2 * DAY, DAY // 4))
     assert len(scan(data, output=folder / "output", n_jobs=1)) == 2
@@ -61,13 +61,13 @@ def test_one_file_on_two_processes_gives_the_same_findings(two_days, tmp_path):
     assert findings(tmp_path / "output") == findings(two_days[2])
 
 
-def test_new_files_extend_a_scan_in_the_middle_of_a_leak(days, tmp_path, monkeypatch):
-    files = sorted(days[1].iterdir())
-    assert scan(files[:7], output=tmp_path).ongoing.tolist() == [True]
+def test_new_files_extend_a_scan_in_the_middle_of_a_leak(two_days, tmp_path, monkeypatch):
+    files = sorted(two_days[1].iterdir())
+    assert scan(files[:7], output=tmp_path).ongoing.tolist() == [False, True]
     add_file, read = ChunkStore.add_file, []
     monkeypatch.setattr(ChunkStore, "add_file", lambda self, s: read.append(s.name) or add_file(self, s))
     scan(files, output=tmp_path, n_jobs=1)
-    assert findings(tmp_path) == findings(days[2])
+    assert findings(tmp_path) == findings(two_days[2])
     assert sorted(read) == [file.name for file in files]  # once each, for the one pass
 
 

@@ -153,13 +153,14 @@ def test_the_opc_ua_recipe_against_a_server_on_the_loopback():
 
     def until_the_last(batches):
         yield next(batches)
-        publish(table[1:])
-        last = set()
-        for batch in batches:
-            yield batch
-            last |= {row["tag"] for row in batch if row["time"] == START + timedelta(seconds=399)}
-            if len(last) == len(TAGS):
-                batches.close()
+        # A minute at a time: the server sends tag after tag, and one may trail the others by only two.
+        for first in range(1, len(table), 60):
+            publish(part := table[first : first + 60])
+            end, heard = START + timedelta(seconds=float(part.time.iloc[-1])), set()
+            while len(heard) < len(TAGS):
+                yield (batch := next(batches))
+                heard |= {row["tag"] for row in batch if row["time"] == end}
+        batches.close()
 
     with server:
         publish(table[:1])
