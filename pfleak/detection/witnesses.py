@@ -45,10 +45,11 @@ def testimony(layout: Layout, estimator: Estimator, onset: int, position: float,
         larger += change**2 > 16 * (usual + waves[0] ** 2)
         # A wave skews the change by its share of the spread, so hardly at all during a manoeuvre.
         skews = 1 + np.tanh(change * np.abs(waves) / np.sqrt(usual * (usual + waves**2)))
-        with_leak = (skews * _student(change, usual + waves**2)).mean()
-        ratios[sensor] = UNMOVED + (1 - UNMOVED) * with_leak / (
-            _student(change, usual) + COINCIDENCE * with_leak
-        )
+        unmoved, moved = _student(change, usual), _student(change, usual + waves**2)
+        # An operation moves it either way, leak or none, so a plain move the wrong way says nothing.
+        operated = 2 * COINCIDENCE * moved.mean()
+        with_leak = UNMOVED * unmoved + (1 - UNMOVED) * (skews * moved).mean()
+        ratios[sensor] = (with_leak + operated) / (unmoved + operated)
     # What moves two sensors by more than the leak could is an operation, which hides all this.
     return ratios if larger < 2 else ratios * np.nan
 

@@ -241,3 +241,10 @@ def test_a_rupture_is_measured_though_its_alarm_came_before_the_pressure_fell(po
     )
     (event,) = leaks_in(record)
     assert event.leak_flow == pytest.approx(record.leaks[0].leak_flow, rel=0.1)
+
+
+@pytest.mark.parametrize("seed", [82, 5098])
+def test_a_pump_that_lifts_the_gauges_does_not_turn_a_leak_beside_the_meter_into_its_fault(seed):
+    record = datasets.lab.simulate(seed, manoeuvre="pump")
+    assert record.leaks[0].position < 0.2 * record.pipeline.length
+    assert len(leaks_in(record)) == 1
