@@ -3,7 +3,7 @@
 A report extends `templates/page.html`, and fills it with the macros of `parts.html` and `figures.html`.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from datetime import datetime
 from functools import cache, partial
 from typing import Any
@@ -50,8 +50,13 @@ class Figures:
 
 def render(template: str, **content: Any) -> str:
     """Fill a template. Every value is escaped."""
+    return "".join(rendering(template, **content))
+
+
+def rendering(template: str, **content: Any) -> Iterator[str]:
+    """The same in pieces, for a page too large to hold whole."""
     constants = {"version": __version__, "format_version": FORMAT_VERSION, "cd": DISCHARGE_COEFFICIENT}
-    return _templates().get_template(template).render(**constants, **content)
+    return _templates().get_template(template).generate(**constants, **content)
 
 
 def summary_html(result: Result) -> str:

@@ -1,7 +1,7 @@
 """A scan's report, its verdict in words, and its leaks as GeoJSON."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -28,7 +28,7 @@ from pfleak.report.geojson import feature_collection
 from pfleak.report.inventory import inventory_rows, unexplained_notice, unexplained_panels
 from pfleak.report.leak_facts import crew_facts, leak_facts, volume_text
 from pfleak.report.line_facts import clock_text, pipeline_facts, sensor_rows, tuning_facts
-from pfleak.report.page import Figures, Rows, line_drawings, render
+from pfleak.report.page import Figures, Rows, line_drawings, rendering
 from pfleak.report.summary import CANNOT_TELL
 from pfleak.report.wording import counted, duration_text, flow_text, listed, units_of
 from pfleak.signals.traces import Trace, is_hydraulic, trace_of
@@ -96,7 +96,7 @@ def _alarm_text(leak: Mapping[Any, Any]) -> str:
 
 def scan_page(
     scans: Sequence[LineScan], tables: Mapping[str, pd.DataFrame], settings: Mapping[str, Any]
-) -> str:
+) -> Iterator[str]:
     """The whole report on a scan."""
     leaks, figures, verdict = tables["leaks"], Figures(zoom=True), overall_verdict(scans)
     units = {scanned.line.name: scanned.line.pipeline.display_units for scanned in scans}
@@ -111,7 +111,7 @@ def scan_page(
         )
         for scanned in scans
     ]
-    return render(
+    return rendering(
         "scan.html",
         name=", ".join(units),
         verdict=scan_verdict(leaks, verdict, any(scanned.warnings for scanned in scans), units),
