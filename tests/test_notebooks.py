@@ -1,3 +1,4 @@
+import re
 from pathlib import Path
 
 import nbformat
@@ -5,8 +6,11 @@ import pytest
 from nbclient import NotebookClient
 
 import pfleak
+from pfleak.compiling import NOTICE
 
 NOTEBOOKS = sorted(Path(__file__).parents[1].glob("notebooks/*.ipynb"))
+# The line of progress, and its rubbing out, which a fresh install shows.
+COMPILING = re.compile(rf"\r{NOTICE}: \w+, \d+ s *|\r +\r")
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
@@ -19,7 +23,8 @@ def test_the_notebook_runs_without_a_warning(path, tmp_path, monkeypatch):
     for cell in notebook.cells:
         images = sum("image/png" in output.get("data", {}) for output in cell.get("outputs", []))
         assert images == (cell.cell_type == "code" and ".plot(" in cell.source), cell.source
-    assert [output.text for output in outputs if output.get("name") == "stderr"] == []
+    said = "".join(output.text for output in outputs if output.get("name") == "stderr")
+    assert COMPILING.sub("", said) == ""
 
 
 def test_the_locator_made_of_building_blocks_finds_leaks_to_within_a_node():
