@@ -53,8 +53,10 @@ def swap_evidence(
     exchanged = (_exchanged(part.in_si(pipeline), ends) for part in parts())
     other = run_over(Detector(pipeline, false_alarms_per_year), pipeline, exchanged)
     odds, leaks = run.surprise - other.surprise, sum(event.kind == "leak" for event in other.events)
-    # A fault of one meter is as odd either way round, and its misfit would decide by chance.
-    if len(other.oddities) - leaks >= len(run.oddities) and odds < 2 * FAULT_MARGIN:
+    # A fault of one meter is as odd either way round, and its misfit would decide by chance. So is a passing
+    # batch, whose misfit may be of any size.
+    by_chance = odds < 2 * FAULT_MARGIN or len(pipeline.products) > 1
+    if len(other.oddities) - leaks >= len(run.oddities) and by_chance:
         odds = min(odds, 0.0)
     return SwapEvidence(odds, leaks)
 
