@@ -214,8 +214,8 @@ class Hypotheses:
         at, states = self._estimator.at, rival.states
         scores = jumps.score[:, states] * rival.size
         informations = jumps.information[:, states[:, None], states] * rival.size**2
-        if states[0] == at.storage:  # Nothing makes a line stiffer than its pipe.
-            scores = np.maximum(scores, 0)
+        if rival.sign:
+            scores = np.where(scores * rival.sign > 0, scores, 0)
         if len(states) > 1:
             informations, axes = np.linalg.eigh(informations)
             scores = (scores[:, None] @ axes)[:, 0]

@@ -29,7 +29,7 @@ Cause = Literal["leak", "hole", "gain", "sensor", "operation", "line"]
 class Rival(NamedTuple):
     """A jump of about `size` in each of some `states`, which happens `rate` times a year.
 
-    Larger ones get rarer as the power `tail`, up to `most` times that size.
+    Larger ones get rarer as the power `tail`, up to `most` times that size. A `sign` allows one way only.
     """
 
     cause: Cause
@@ -39,6 +39,7 @@ class Rival(NamedTuple):
     tail: float = 0.0
     most: float = math.inf
     sensors: Ints = np.zeros(0, np.int64)
+    sign: int = 0
 
 
 def rivals_of(layout: Layout, model: CoarseModel) -> Iterator[Rival]:
@@ -53,7 +54,8 @@ def rivals_of(layout: Layout, model: CoarseModel) -> Iterator[Rival]:
         yield Rival("sensor", np.array([drift]), NEW_FACTOR / DAY, FAILURES, 0.25, sensors=own)
     if len(meters := model.meters[model.reads[model.meters] >= 0]) > 1:
         yield Rival("sensor", at.gain + meters, NEW_FACTOR, FAILURES, 1, 2, meters)
-    yield Rival("line", np.array([at.storage]), STORAGE, FAILURES, 1, MOST_STORAGE)
+    # Nothing makes a line stiffer than its pipe.
+    yield Rival("line", np.array([at.storage]), STORAGE, FAILURES, 1, MOST_STORAGE, sign=1)
     yield Rival("line", np.array([at.swelling]), WARMING, SURPRISES, 4)
     for span in np.arange(at.friction, at.weight)[:, None]:
         rate = SURPRISES if layout.liquid_varies else FAILURES
@@ -62,3 +64,5 @@ def rivals_of(layout: Layout, model: CoarseModel) -> Iterator[Rival]:
         # A branch that never had a meter is blamed only where the gauges clear the rest of the pipe.
         is_blind = flow[0] > 2 * at.flow and flow[0] not in model.reads
         yield Rival("operation", flow, small, SEEPS if is_blind else OPERATIONS)
+        if is_blind:  # But its taking less can hide no leak.
+            yield Rival("operation", flow, small, OPERATIONS, sign=-1)

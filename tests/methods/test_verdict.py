@@ -91,6 +91,11 @@ def test_swapped_meters_are_named_and_place_nothing(rig, options):
     assert not any("swap" in text for text in pfleak.locate(frame, rig.pipeline, method=nothing).warnings)
 
 
+def test_a_passing_batch_is_no_swap_of_the_meters():
+    record = datasets.random_line(13355, working=True)
+    assert record.pipeline.products and pfleak.locate(record, record.pipeline).verdict == "leak"
+
+
 def test_a_missing_elevation_is_named(frame):
     result = pfleak.locate(frame, edited(lab.pipeline, {"elevation": []}), method=nothing)
     assert "no elevation" in result.warnings[0]

@@ -87,6 +87,16 @@ class TestUnmeteredBranch:
             "B1" in text and "cannot be told" in text for text in result.warnings
         )
 
+    @pytest.mark.parametrize("seed", [13019, 13508, 13590])
+    def test_its_taking_less_is_no_swap_of_the_meters(self, seed):
+        (branch, *_) = random_line(seed, working=True, leak=False).pipeline.unmetered_branches
+        record = random_line(seed, working=True, leak=False, manoeuvre=branch.name)
+        assert pfleak.locate(record, record.pipeline).verdict == "no leak"
+
+    def test_a_loss_that_passed_for_its_move_is_a_leak_if_the_fit_clears_it(self):
+        record = random_line(13104, working=True)
+        assert holds(pfleak.locate(record, record.pipeline), record.leaks[0], 0.15 * record.pipeline.length)
+
     def test_a_leak_elsewhere_is_placed(self):
         record = booster.simulate(1, position=2500, share=0.06)
         assert holds(pfleak.locate(record.to_frame(), self.line), record.leaks[0], 300)

@@ -86,10 +86,10 @@ class Locator:
         """Fit a leak to what passed for an operation. A true one puts that leak at an end or a branch."""
         located = self._fitted(window, [alarm])
         posterior = located.posteriors[0]
-        outlets = [*window.span, *(branch.position for branch in window.pipeline.unmetered_branches)]
-        inside = min(abs(posterior.mean - outlet) for outlet in outlets)
-        clearance = inside / posterior.error
-        if located.misfitting_sensors or located.masked_span(0) or clearance < _OFF_THE_END:
+        low, high = posterior.interval
+        at_branch = any(low <= branch.position <= high for branch in window.pipeline.unmetered_branches)
+        clearance = min(abs(posterior.mean - end) for end in window.span) / posterior.error
+        if located.misfitting_sensors or located.masked_span(0) or at_branch or clearance < _OFF_THE_END:
             return
         if clearance >= _WELL_OFF_THE_END:
             self._report(located, [alarm], 0)
