@@ -6,6 +6,7 @@ import pytest
 import pfleak
 from pfleak import datasets
 from pfleak.datasets import bench, booster, random_line, stations
+from pfleak.methods.likelihood.line_filter import LineFilter
 from tests.truth import holds
 
 
@@ -123,6 +124,14 @@ def test_a_poor_fit_keeps_the_leak_as_the_balance_has_it():
     result = pfleak.locate(frame, booster.pipeline)
     assert (result.position, result.onset, result.leak_flow) == (None, event.onset, event.leak_flow)
     assert event.leak_flow == pytest.approx(record.leaks[0].leak_flow, rel=0.05)
+
+
+def test_a_fit_that_diverges_keeps_the_leak_and_gives_no_position(monkeypatch):
+    innovations, record = LineFilter.innovations, booster.simulate(1, position=2500, share=0.06)
+    monkeypatch.setattr(LineFilter, "innovations", lambda *arguments: innovations(*arguments) * np.nan)
+    result = pfleak.locate(record, booster.pipeline)
+    assert result.position is None and any("could not follow" in text for text in result.warnings)
+    assert result.leak_flow == pytest.approx(record.leaks[0].leak_flow, rel=0.05)
 
 
 def test_a_monitor_gives_the_same_events_however_a_heated_stream_is_cut():

@@ -55,9 +55,7 @@ class Locator:
                 "Too many leaks are open at once, or too few sensors work, to place them all.",
             )
             return
-        try:
-            located = self._fitted(window, alarms)
-        except np.linalg.LinAlgError:
+        if not (located := self._followed(window, alarms)):
             self.give_up(alarms[covered:], "The model could not follow the line, which may have run slack.")
             return
         if unproven and located.flow_significance(0) < _CLEAR_FLOW:
@@ -84,7 +82,8 @@ class Locator:
 
     def reconsider(self, window: Window, alarm: Alarm) -> None:
         """Fit a leak to what passed for an operation. A true one puts that leak at an end or a branch."""
-        located = self._fitted(window, [alarm])
+        if not (located := self._followed(window, [alarm])):
+            return
         posterior = located.posteriors[0]
         low, high = posterior.interval
         at_branch = any(low <= branch.position <= high for branch in window.pipeline.unmetered_branches)
@@ -129,6 +128,14 @@ class Locator:
 
     def _place(self, posterior: Posterior) -> str:
         return self.sound.pipeline.display_units.place(round(posterior.mean))
+
+    def _followed(self, window: Window, alarms: list[Alarm]) -> Located | None:
+        """The fit, unless the model diverged."""
+        try:
+            located = self._fitted(window, alarms)
+        except np.linalg.LinAlgError:
+            return None
+        return None if located.estimate.fit.diverged else located
 
     def _fitted(self, window: Window, alarms: list[Alarm]) -> Located:
         """Ends at rest can explain a coarse search and still fail a finer fit, which then starts afresh."""
