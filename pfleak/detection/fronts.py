@@ -57,6 +57,8 @@ def timed_loss(
         for g, r in zip(gauges, ramps, strict=True)
     ]
     wave = float(np.median(np.take(rises_by, times.argsort()[:3])))
+    if not (wave > 0 if rises else wave < 0):
+        return None  # The levels have gone back since, or were not read.
     # The front itself lowers the pressure that drives the leak.
     head = max(
         history.values(ramps[first].start, ramps[first].stop)[0, gauges[first]]
