@@ -119,11 +119,10 @@ def test_two_pressure_sensors_go_by_timing():
 def test_a_dip_that_ends_in_a_rise_closes_no_leak():
     places, time, rng = [0, 2000, 4000, 6000], np.arange(0, 200, 0.1), np.random.default_rng(3)
     pipe = {"length": 6000, "diameter": 0.3, "wave_speed": 1000, "roughness": 5e-5}
-    sensors = [{"column": f"H{at}", "measures": "head", "position": at, "unit": "m"} for at in places]
-    frame = pd.DataFrame({"time": time})
-    for at in places:
+    sensors, frame = sensor_tables(places, "m"), pd.DataFrame({"time": time})
+    for sensor, at in zip(sensors, places, strict=True):
         wave = np.interp(time - 120 - abs(at - 2700) / 1000, [0, 0.6, 0.7], [0, -1, 3])
-        frame[f"H{at}"] = 100 - at / 200 + wave + rng.normal(0, 0.05, len(time))
+        frame[sensor["column"]] = 100 - at / 200 + wave + rng.normal(0, 0.05, len(time))
     events = pfleak.detect(frame, {"pipe": pipe, "sensor": sensors}, positions=False)
     assert [event.kind for event in events] == ["pump change"]
 

@@ -88,10 +88,10 @@ class TestUnmeteredBranch:
             "B1" in text and "cannot be told" in text for text in result.warnings
         )
 
-    @pytest.mark.parametrize("seed", [13019, 13508, 13590])
-    def test_its_taking_less_is_no_swap_of_the_meters(self, seed):
-        (branch, *_) = random_line(seed, working=True, leak=False).pipeline.unmetered_branches
-        record = random_line(seed, working=True, leak=False, manoeuvre=branch.name)
+    @pytest.mark.parametrize(("seed", "branch"), [(13019, "B2"), (13508, "B3"), (13590, "B1")])
+    def test_its_taking_less_is_no_swap_of_the_meters(self, seed, branch):
+        record = random_line(seed, working=True, leak=False, manoeuvre=branch)
+        assert record.pipeline.unmetered_branches[0].name == branch
         assert pfleak.locate(record, record.pipeline).verdict == "no leak"
 
     def test_a_loss_that_passed_for_its_move_is_a_leak_if_the_fit_clears_it(self):
